@@ -1,0 +1,1 @@
+"""Streaming calibration of drift-scan point spread functions."""

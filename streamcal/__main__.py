@@ -1,0 +1,6 @@
+"""`python -m streamcal`."""
+
+from streamcal.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="streamcal")

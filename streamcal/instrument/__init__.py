@@ -1,0 +1,14 @@
+"""What a telescope is to streamcal: units, gates, dependences and resets, read from TOML."""
+
+from streamcal.instrument.definition import Dependence, Instrument, Screening, Unit
+from streamcal.instrument.files import builtin_names, builtin_text, load_instrument
+
+__all__ = [
+    "Dependence",
+    "Instrument",
+    "Screening",
+    "Unit",
+    "builtin_names",
+    "builtin_text",
+    "load_instrument",
+]

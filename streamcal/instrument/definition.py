@@ -1,0 +1,284 @@
+"""From a checked instrument document to its units."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import Any
+
+from streamcal.errors import StreamcalError
+from streamcal.instrument.schema import Document, merge, suggestion, validate
+from streamcal.model import spec as limits
+from streamcal.model.spec import Exposure, Geometry, ModelSpec, Spline, Term, own_splines
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """A numeric column that the profile depends on. `low` and `high` are in the column's own unit."""
+
+    name: str
+    low: float
+    high: float
+    clamp: bool  # calibrate with a value outside the range clamped, in place of rejecting the window
+    log: bool  # windows hold log10 of the value, and the splines are in that
+
+    def scaled(self, value: float) -> float:
+        return math.log10(value) if self.log else value
+
+
+@dataclass(frozen=True)
+class Screening:
+    """The `[screening]` table."""
+
+    enabled: bool
+    clip_sigma: float
+    error_floor: float
+    cell_cap: int
+    cell_bins: int
+
+
+@dataclass(frozen=True)
+class Unit:
+    """Windows that share one solution. `labels` holds the values that filled its name's template."""
+
+    name: str
+    spec: ModelSpec
+    read_noise: float
+    time_constant: float
+    resets: tuple[float, ...]
+    basis_group: str
+    borrows: str | None
+    gate: str | None
+    labels: Mapping[str, int | str]
+
+
+class Instrument:
+    """A checked instrument. `document` is the whole of it, as plain data."""
+
+    def __init__(self, document: Mapping[str, Any], origin: str = "instrument") -> None:
+        self.origin = origin
+        self._specs: dict[str, ModelSpec] = {}
+        try:
+            self._read(validate(dict(document)))
+        except StreamcalError as error:
+            raise StreamcalError(f"{origin}: {error}") from None
+
+    def unit(self, name: str) -> Unit | None:
+        """The unit of this name, or None. A family named `*` takes any name that is not listed."""
+        if name in self.units or self._any is None or not name:
+            return self.units.get(name)
+        return self._unit(name, self._any, {})
+
+    def require_unit(self, name: str) -> Unit:
+        if (unit := self.unit(name)) is None:
+            raise StreamcalError(f"{self.name} has no unit {name!r}. {suggestion(name, self.units)}")
+        return unit
+
+    def borrowers(self, name: str) -> list[Unit]:
+        """The units that take their solution from this one."""
+        return self._borrowers.get(name, [])
+
+    def updated(self, changes: Mapping[str, Any]) -> "Instrument":
+        """A copy with some keys changed, as by a file that extends this one."""
+        return Instrument(merge(self.document, changes), self.origin) if changes else self
+
+    def exposure(self, gate: str) -> Exposure:
+        last_line = self._named("gates", gate)["last_line"]
+        if (scan := self.document.get("scan")) is None:
+            raise StreamcalError("gates need a `[scan]` table with `line_seconds`.")
+        masked = {line for line in scan["masked_lines"] if line <= last_line}
+        count = last_line - len(masked)
+        if count == 0:
+            raise StreamcalError(f"every line of gate {gate} is masked. Check `scan.masked_lines`.")
+        fiducial = (last_line * (last_line + 1) / 2 - sum(masked)) / count
+        return Exposure(last_line, fiducial, count * scan["line_seconds"], scan["quadrature_nodes"])
+
+    def _read(self, document: Document) -> None:
+        self.document = document
+        self.name: str = document["name"]
+        time = document["time"]
+        self.time_unit: str = time["unit"]
+        self.interval: float = time["interval"]
+        self.lateness: float = time.get("lateness", self.interval / 4)
+        # Beyond 10¹² intervals, float64 no longer tells one interval's edge from the next.
+        low, high = time.get("range", (-math.inf, math.inf))
+        self.time_range: tuple[float, float] = (
+            max(low, -1e12 * self.interval),
+            min(high, 1e12 * self.interval),
+        )
+        self.screening = Screening(**document["screening"])
+        self.reset_on_change: bool = document["changes"]["reset"]
+        self.dependences = tuple(
+            Dependence(name, *entry["range"], clamp=entry["outside"] == "clamp", log=entry["scale"] == "log")  # type: ignore[misc]
+            for name, entry in document["dependences"].items()
+        )
+        for dependence in self.dependences:
+            if dependence.log and dependence.low <= 0:
+                raise StreamcalError(
+                    f"`dependences.{dependence.name}.range` must be positive on a log scale."
+                )
+            reference = document["dependences"][dependence.name].get("reference", dependence.low)
+            if not dependence.low <= reference <= dependence.high:
+                raise StreamcalError(f"`dependences.{dependence.name}.reference` must lie within its range.")
+        self._read_units(document["units"])
+
+    def _read_units(self, families: Document) -> None:
+        count = sum(math.prod(map(len, family["each"].values())) for family in families.values())
+        if not 0 < count <= limits.MAX_UNITS:
+            raise StreamcalError(f"`units` names {count:,} units; it must be from 1 to {limits.MAX_UNITS:,}.")
+        self.units: dict[str, Unit] = {}
+        self._any: Document | None = None
+        for key, family in families.items():
+            if family["name"] == "*":
+                self._any = family
+                for entry in [{}, *self.document["overrides"].values()]:
+                    self._spec({**family, **entry})
+                continue
+            for unit in self._expand(family):
+                if self.units.setdefault(unit.name, unit) is not unit:
+                    raise StreamcalError(f"`units.{key}` names {unit.name} a second time. Make names unique.")
+        self._borrowers: dict[str, list[Unit]] = {}
+        for unit in self.units.values():
+            if unit.borrows is not None:
+                _check_loan(unit, self.units.get(unit.borrows))
+                self._borrowers.setdefault(unit.borrows, []).append(unit)
+
+    def _expand(self, family: Document) -> Iterator[Unit]:
+        for values in itertools.product(*family["each"].values()):
+            labels = dict(zip(family["each"], values, strict=True))
+            name = _fill(family["name"], labels)
+            if not any(fnmatchcase(name, pattern) for pattern in family["except"]):
+                yield self._unit(name, family, labels)
+
+    def _unit(self, name: str, family: Document, labels: dict[str, int | str]) -> Unit:
+        entry = dict(family)
+        for override in self.document["overrides"].values():
+            if any(fnmatchcase(name, pattern) for pattern in override["units"]):
+                entry.update(override)
+        for key in ("gate", "borrows", "basis_group"):
+            if key in entry:
+                entry[key] = _fill(entry[key], labels)
+        resets = {reset["time"] for reset in self.document["resets"] if fnmatchcase(name, reset["units"])}
+        return Unit(
+            name=name,
+            spec=self._spec(entry),
+            read_noise=entry["read_noise"],
+            time_constant=self._named("models", entry["model"])["time_constant"],
+            resets=tuple(sorted(resets)),
+            basis_group=entry.get("basis_group", name),
+            borrows=entry.get("borrows"),
+            gate=entry.get("gate"),
+            labels=labels,
+        )
+
+    def _spec(self, entry: Document) -> ModelSpec:
+        key = repr(
+            [entry.get(key) for key in ("samples", "binning", "model", "components", "gate", "tau_order")]
+        )
+        if key not in self._specs:
+            self._specs[key] = self._build_spec(entry)
+        return self._specs[key]
+
+    def _build_spec(self, entry: Document) -> ModelSpec:
+        model = self._named("models", entry["model"])
+        geometry = Geometry(*entry["samples"], *entry["binning"])
+        if geometry.size > limits.MAX_SAMPLES or 2 * max(geometry.half_extent) > limits.MAX_WINDOW_PIXELS:
+            raise StreamcalError(
+                f"`samples` {entry['samples']} is past the limit of {limits.MAX_SAMPLES:,} samples and "
+                f"{limits.MAX_WINDOW_PIXELS} pixels a side. Cut smaller windows."
+            )
+        if geometry.n_al < 4:
+            raise StreamcalError(f"`samples` is {entry['samples']}, but AL comes first and needs at least 4.")
+        exposure = self.exposure(entry["gate"]) if "gate" in entry and model["smear"] else None
+        tau_order = 1
+        if exposure is not None and geometry.kind == "psf":
+            tau_order = entry.get("tau_order", self.document["gates"][entry["gate"]]["tau_order"])
+        spec = ModelSpec(
+            geometry=geometry,
+            exposure=exposure,
+            n_components=entry["components"],
+            shift_terms=self._terms(model["shift"], f"models.{entry['model']}.shift"),
+            shape_terms=self._terms(model["shape"], f"models.{entry['model']}.shape"),
+            tau_order=tau_order,
+            shift_tau_order=min(tau_order, model["shift_tau_order"]),
+            reference=tuple(
+                (index, self.dependences[index].scaled(found["reference"]))
+                for index, found in enumerate(self.document["dependences"].values())
+                if "reference" in found
+            ),
+            prior_width=model["prior_width"],
+        )
+        if spec.n_parameters > limits.MAX_PARAMETERS:
+            raise StreamcalError(
+                f"`models.{entry['model']}` has {spec.n_parameters:,} parameters; the limit is "
+                f"{limits.MAX_PARAMETERS:,}. Use fewer components, orders or knots, or additive terms."
+            )
+        return spec
+
+    def _terms(self, entries: list[Document], place: str) -> tuple[Term, ...]:
+        terms = tuple(
+            tuple(self._spline(name, found, place) for name, found in term.items()) for term in entries
+        )
+        if not terms:
+            raise StreamcalError(f"`{place}` has no term. For a constant, write [{{}}].")
+        for index, term in enumerate(terms[1:], 1):
+            own = [spline for spline, new in zip(term, own_splines(terms, index), strict=True) if new]
+            if not own or any(spline.size < 2 for spline in own):
+                raise StreamcalError(
+                    f"`{place}[{index}]` must bring in a new dependence, of order 2 or more."
+                )
+        return terms
+
+    def _spline(self, name: str, entry: Document, place: str) -> Spline:
+        self._named("dependences", name)
+        index = list(self.document["dependences"]).index(name)
+        dependence = self.dependences[index]
+        edges = [dependence.low, *entry["knots"], dependence.high]
+        if any(left >= right for left, right in itertools.pairwise(edges)):
+            raise StreamcalError(
+                f"the knots of `{name}` in `{place}` must increase, strictly inside its range."
+            )
+        low, *knots, high = map(dependence.scaled, edges)
+        return Spline(index, low, high, entry["order"], tuple(knots))
+
+    def _named(self, table: str, name: str) -> Document:
+        known: dict[str, Document] = self.document[table]
+        if name not in known:
+            raise StreamcalError(f"`[{table}]` has no `{name}`. {suggestion(name, known)}")
+        return known[name]
+
+
+def _fill(template: str, labels: Mapping[str, int | str]) -> str:
+    def label(match: re.Match[str]) -> str:
+        if match[1] not in labels:
+            raise StreamcalError(f"{template!r} uses `{match[1]}`, which is not in `each`. Add it there.")
+        return str(labels[match[1]])
+
+    return re.sub(r"\{(\w+)\}", label, template)
+
+
+def _check_loan(unit: Unit, lender: Unit | None) -> None:
+    if lender is None or lender.borrows is not None:
+        raise StreamcalError(
+            f"{unit.name} borrows from {unit.borrows}, which must be a unit that does not borrow."
+        )
+
+    def form(spec: ModelSpec) -> object:
+        return spec.geometry.kind, spec.n_components, spec.shift_terms, spec.shape_terms
+
+    taus = [(spec.tau_order, spec.shift_tau_order) for spec in (unit.spec, lender.spec)]
+    if (
+        form(unit.spec) != form(lender.spec)
+        or unit.basis_group != lender.basis_group
+        or taus[0]
+        not in (
+            taus[1],
+            (1, 1),
+        )
+    ):
+        raise StreamcalError(
+            f"{unit.name} borrows from {lender.name}, so it needs the same model, components and basis_group, "
+            "and either the same tau_order or 1."
+        )
