@@ -1,7 +1,8 @@
 """What a telescope is to streamcal: units, gates, dependences and resets, read from TOML."""
 
-from streamcal.instrument.definition import Dependence, Instrument, Screening, Unit
+from streamcal.instrument.definition import Instrument, Screening, Unit
 from streamcal.instrument.files import builtin_names, builtin_text, load_instrument
+from streamcal.model.spec import Dependence
 
 __all__ = [
     "Dependence",

@@ -11,21 +11,7 @@ from typing import Any
 from streamcal.errors import StreamcalError
 from streamcal.instrument.schema import Document, merge, suggestion, validate
 from streamcal.model import spec as limits
-from streamcal.model.spec import Exposure, Geometry, ModelSpec, Spline, Term, own_splines
-
-
-@dataclass(frozen=True)
-class Dependence:
-    """A numeric column that the profile depends on. `low` and `high` are in the column's own unit."""
-
-    name: str
-    low: float
-    high: float
-    clamp: bool  # calibrate with a value outside the range clamped, in place of rejecting the window
-    log: bool  # windows hold log10 of the value, and the splines are in that
-
-    def scaled(self, value: float) -> float:
-        return math.log10(value) if self.log else value
+from streamcal.model.spec import Dependence, Exposure, Geometry, ModelSpec, Spline, Term, own_splines
 
 
 @dataclass(frozen=True)
@@ -37,6 +23,7 @@ class Screening:
     error_floor: float
     cell_cap: int
     cell_bins: int
+    pedestal: float = 0.2
 
 
 @dataclass(frozen=True)
@@ -110,18 +97,13 @@ class Instrument:
         )
         self.screening = Screening(**document["screening"])
         self.reset_on_change: bool = document["changes"]["reset"]
-        self.dependences = tuple(
-            Dependence(name, *entry["range"], clamp=entry["outside"] == "clamp", log=entry["scale"] == "log")  # type: ignore[misc]
-            for name, entry in document["dependences"].items()
+        self.dependences = tuple(_dependence(name, entry) for name, entry in document["dependences"].items())
+        scan = document.get("scan", {})
+        self.max_rates: tuple[float, float] = (
+            scan.get("max_al_rate", math.inf),
+            scan.get("max_ac_rate", math.inf),
         )
-        for dependence in self.dependences:
-            if dependence.log and dependence.low <= 0:
-                raise StreamcalError(
-                    f"`dependences.{dependence.name}.range` must be positive on a log scale."
-                )
-            reference = document["dependences"][dependence.name].get("reference", dependence.low)
-            if not dependence.low <= reference <= dependence.high:
-                raise StreamcalError(f"`dependences.{dependence.name}.reference` must lie within its range.")
+        _check_naming(document["naming"]["parts"])
         self._read_units(document["units"])
 
     def _read_units(self, families: Document) -> None:
@@ -133,7 +115,8 @@ class Instrument:
         for key, family in families.items():
             if family["name"] == "*":
                 self._any = family
-                for entry in [{}, *self.document["overrides"].values()]:
+                self._spec(family)
+                for entry in self.document["overrides"].values():
                     self._spec({**family, **entry})
                 continue
             for unit in self._expand(family):
@@ -250,6 +233,31 @@ class Instrument:
         return known[name]
 
 
+def _dependence(name: str, entry: Document) -> Dependence:
+    low, high = entry["range"]
+    log = entry["scale"] == "log"
+    if log and low <= 0:
+        raise StreamcalError(f"`dependences.{name}.range` must be positive on a log scale.")
+    if not low <= entry.get("reference", low) <= high:
+        raise StreamcalError(f"`dependences.{name}.reference` must lie within its range.")
+    return Dependence(name, low, high, clamp=entry["outside"] == "clamp", log=log)
+
+
+def _check_naming(parts: list[Document]) -> None:
+    for index, part in enumerate(parts):
+        place = f"naming.parts[{index}]"
+        for alias, label in part["aliases"].items():
+            if label not in part["labels"]:
+                raise StreamcalError(
+                    f"`{place}.aliases.{alias}` must be one of `labels`. {suggestion(label, part['labels'])}"
+                )
+        if "packed" in part and part["packed"]["bits"][0] > part["packed"]["bits"][1]:
+            raise StreamcalError(f"`{place}.packed.bits` must be [lowest, highest].")
+    # The labels of a row are combined into one 64-bit key, together with its number of samples.
+    if math.prod(len(part["labels"]) + 2 for part in parts) > 10**12:
+        raise StreamcalError("`naming.parts` has over 10¹² combinations of labels. List only those in use.")
+
+
 def _fill(template: str, labels: Mapping[str, int | str]) -> str:
     def label(match: re.Match[str]) -> str:
         if match[1] not in labels:
@@ -269,16 +277,9 @@ def _check_loan(unit: Unit, lender: Unit | None) -> None:
         return spec.geometry.kind, spec.n_components, spec.shift_terms, spec.shape_terms
 
     taus = [(spec.tau_order, spec.shift_tau_order) for spec in (unit.spec, lender.spec)]
-    if (
-        form(unit.spec) != form(lender.spec)
-        or unit.basis_group != lender.basis_group
-        or taus[0]
-        not in (
-            taus[1],
-            (1, 1),
-        )
-    ):
+    same_form = form(unit.spec) == form(lender.spec) and unit.basis_group == lender.basis_group
+    if not same_form or taus[0] not in (taus[1], (1, 1)):
         raise StreamcalError(
-            f"{unit.name} borrows from {lender.name}, so it needs the same model, components and basis_group, "
-            "and either the same tau_order or 1."
+            f"{unit.name} borrows from {lender.name}, so it needs the same model, components and "
+            "basis_group, and either the same tau_order or 1."
         )

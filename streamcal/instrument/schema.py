@@ -143,6 +143,8 @@ _DOCUMENT = _table({
         "masked_lines": (_list(_whole(1, 10**6)), []),
         "quadrature_nodes": (_whole(1, MAX_NODES), 9),
         "ac_pixel_scale_mas": (_POSITIVE, None),
+        "max_al_rate": (_POSITIVE, None),
+        "max_ac_rate": (_POSITIVE, None),
     }), None),
     "gates": (_named(_table({"last_line": (_whole(2, 10**6), _REQUIRED), "tau_order": (_TAU_ORDER, 1)})), {}),
     "dependences": (_named(_table({
@@ -150,6 +152,7 @@ _DOCUMENT = _table({
         "outside": (_choice("reject", "clamp"), "reject"),
         "scale": (_choice("linear", "log"), "linear"),
         "reference": (_NUMBER, None),
+        "plausible": (_range, None),
     })), {}),
     "models": (_named(_table({
         "time_constant": (_POSITIVE, _REQUIRED),
@@ -169,12 +172,28 @@ _DOCUMENT = _table({
         "units": (_list(_TEXT), _REQUIRED),
         **{key: (check, None) for key, (check, _) in _UNIT_KEYS.items()},
     })), {}),
+    "naming": (_table({
+        "separator": (_TEXT, "-"),
+        "parts": (_list(_table({
+            "column": (_TEXT, _REQUIRED),
+            "labels": (_list(_TEXT), _REQUIRED),
+            "prefix": (_TEXT, ""),
+            "aliases": (_named(_TEXT), {}),
+            "missing": (_choice("error", "omit", "infer"), "error"),
+            "packed": (_table({
+                "column": (_TEXT, _REQUIRED),
+                "bits": (_list(_whole(0, 62), 2), _REQUIRED),
+                "add": (_whole(-(10**6), 10**6), 0),
+            }), None),
+        })), []),
+    }), {}),
     "screening": (_table({
         "enabled": (_FLAG, True),
         "clip_sigma": (_number(2, 1e6), 5.0),
         "error_floor": (_number(0, 1), 0.0),
         "cell_cap": (_whole(0, 10**6), 0),
         "cell_bins": (_whole(1, 100), 8),
+        "pedestal": (_number(0, 1), 0.2),
     }), {}),
     "changes": (_table({"reset": (_FLAG, False)}), {}),
 })  # fmt: skip

@@ -1,0 +1,231 @@
+"""One input, be it a file or a pipe, as a sequence of batches."""
+
+import contextlib
+import io
+import os
+import sys
+import tempfile
+import threading
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import IO
+
+import pyarrow as pa
+
+from streamcal.errors import StreamcalError, StreamcalWarning
+from streamcal.windows import parquet
+from streamcal.windows.batches import sliced
+from streamcal.windows.columns import matching
+from streamcal.windows.formats import HEAD_BYTES, damaged, detect
+from streamcal.windows.streams import IPC_OPTIONS, ByteStream, stream_batches
+
+
+class Source(ABC):
+    """One input. `path` is None for a pipe, which can be read only once."""
+
+    name: str
+    path: Path | None
+
+    @property
+    def n_rows(self) -> int | None:
+        """The number of rows, where it is known without reading them."""
+        return None
+
+    @abstractmethod
+    def batches(self, skip: int = 0, stop: threading.Event | None = None) -> Iterator[pa.RecordBatch]:
+        """The rows after the first `skip`, a few megabytes at a time, until the end or `stop`."""
+
+    @abstractmethod
+    def pieces(self) -> list["Piece"]:
+        """Parts that together hold every row, and that other processes can read."""
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A run of Parquet row groups, or the whole of another file. It can be pickled."""
+
+    name: str
+    first_row: int
+    n_rows: int | None
+    _source: "FileSource" = field(repr=False)
+    _groups: range | None = field(default=None, repr=False)
+    _ranges: Mapping[str, tuple[float, float] | None] = field(default_factory=dict, repr=False)
+
+    def time_range(self, column: str) -> tuple[float, float] | None:
+        """The least and greatest value in a column, if the file's statistics give them."""
+        names = list(self._ranges)
+        found = matching(column, names)
+        return self._ranges[names[found[0]]] if len(found) == 1 else None
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        return self._source.batches() if self._groups is None else self._source.row_groups(self._groups)
+
+
+class FileSource(Source):
+    """A regular file. `constants` are the columns that its Hive folders stand for."""
+
+    def __init__(self, path: Path, name: str, constants: Mapping[str, pa.Scalar] | None = None) -> None:
+        self.name = name
+        # Absolute, since a worker may have another current folder.
+        self.path = self._path = path.absolute()
+        self._constants = dict(constants or {})
+        with self._reading(), path.open("rb") as file:
+            self._format = detect(file.read(HEAD_BYTES), name)
+
+    @cached_property
+    def n_rows(self) -> int | None:
+        if self._format != "parquet":
+            return 0 if self._format == "empty" else None
+        with self._reading(), parquet.open_parquet(self._path) as file:
+            return int(file.metadata.num_rows)
+
+    def batches(self, skip: int = 0, stop: threading.Event | None = None) -> Iterator[pa.RecordBatch]:
+        with self._reading():
+            if self._format == "parquet":
+                yield from self._completed(self._parquet_batches(skip, stop))
+            elif self._format == "ipc-file":
+                yield from self._completed(_rest(self._ipc_batches(), skip, stop))
+            elif self._format == "ipc-stream":
+                with self._path.open("rb", buffering=0) as file:
+                    batches = stream_batches(ByteStream(file, stop), self.name)
+                    yield from self._completed(_rest(batches, skip, stop))
+            else:
+                _warn_empty(self.name)
+
+    def pieces(self) -> list[Piece]:
+        if self._format != "parquet":
+            return [Piece(self.name, 0, self.n_rows, self)]
+        pieces, first_row = [], 0
+        with self._reading(), parquet.open_parquet(self._path) as file:
+            for groups, n_rows in parquet.runs(file.metadata):
+                ranges = parquet.value_ranges(file.metadata, groups)
+                pieces.append(Piece(self.name, first_row, n_rows, self, groups, ranges))
+                first_row += n_rows
+        return pieces
+
+    def row_groups(self, groups: range) -> Iterator[pa.RecordBatch]:
+        with self._reading(), parquet.open_parquet(self._path) as file:
+            yield from self._completed(parquet.read_groups(file, groups))
+
+    def _parquet_batches(self, skip: int, stop: threading.Event | None) -> Iterator[pa.RecordBatch]:
+        with parquet.open_parquet(self._path) as file:
+            if not file.metadata.num_rows:
+                yield pa.RecordBatch.from_pylist([], file.schema_arrow)
+            for groups, n_rows in parquet.runs(file.metadata):
+                if stop is not None and stop.is_set():
+                    return
+                if skip < n_rows:
+                    yield from _rest(parquet.read_groups(file, groups), skip, stop)
+                skip = max(0, skip - n_rows)
+
+    def _ipc_batches(self) -> Iterator[pa.RecordBatch]:
+        # Not mapped: the pages of a mapped file count as the process's memory once they are touched.
+        with pa.OSFile(str(self._path)) as file:
+            reader = pa.ipc.open_file(file, options=IPC_OPTIONS)
+            for index in range(reader.num_record_batches):
+                batch = reader.get_batch(index)
+                batch.validate(full=True)
+                yield batch
+
+    def _completed(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for batch in batches:
+            for name, value in self._constants.items():
+                if not matching(name, batch.schema.names):
+                    batch = batch.append_column(name, pa.repeat(value, batch.num_rows))
+            yield batch
+
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (FileNotFoundError, PermissionError) as error:
+            raise unreadable(self.name, error) from None
+        except (pa.ArrowException, OSError, UnicodeError) as error:
+            raise damaged(self.name, error) from None
+
+
+class PipeSource(Source):
+    """Standard input, or a FIFO or device at `location`."""
+
+    def __init__(self, location: Path | None) -> None:
+        self.name = "standard input" if location is None else str(location)
+        self.path = None
+        self._location = location
+
+    def batches(self, skip: int = 0, stop: threading.Event | None = None) -> Iterator[pa.RecordBatch]:
+        with self._open() as file:
+            if file.isatty():
+                raise StreamcalError(f"{self.name} is a terminal. Pipe windows in, or name a file.")
+            stream = ByteStream(file, stop)
+            head = stream.peek(HEAD_BYTES)
+            if stream.stopped:
+                return
+            found = detect(head, self.name)
+            if found == "ipc-stream":
+                yield from _rest(stream_batches(stream, self.name), skip, stop)
+            elif found == "empty":
+                _warn_empty(self.name)
+            else:
+                # These formats keep their index at the end, so they must lie on disk before they are read.
+                with tempfile.TemporaryDirectory(prefix="streamcal-") as folder:
+                    self._spool(stream, Path(folder, "input"))
+                    if not stream.stopped:
+                        yield from FileSource(Path(folder, "input"), self.name).batches(skip, stop)
+
+    def pieces(self) -> list[Piece]:
+        raise StreamcalError(f"{self.name} is a pipe, which can be read only once. Save it to a file first.")
+
+    def _open(self) -> contextlib.AbstractContextManager[IO[bytes] | io.RawIOBase]:
+        if self._location is None:
+            if sys.stdin is None:
+                raise StreamcalError("Standard input is closed. Pipe windows in, or name a file.")
+            return contextlib.nullcontext(sys.stdin.buffer)
+        try:
+            # A blocking open would wait for the FIFO's writer, deaf to `stop`.
+            return io.FileIO(os.open(self._location, os.O_RDONLY | getattr(os, "O_NONBLOCK", 0)))
+        except OSError as error:
+            raise unreadable(self.name, error) from None
+
+    def _spool(self, stream: ByteStream, path: Path) -> None:
+        tail = b""
+        try:
+            with path.open("wb") as file:
+                for chunk in stream.chunks():
+                    # Arrow would take the last file's index for that of the first, and say nothing.
+                    if any(seam in tail + chunk for seam in (b"\0PAR1PAR1", b"ARROW1ARROW1")):
+                        raise StreamcalError(
+                            f"{self.name} holds several files joined end to end, which only Arrow streams "
+                            "allow. Name the files, or their folder, as the input."
+                        )
+                    file.write(chunk)
+                    tail = chunk[-12:]
+        except OSError as error:
+            raise StreamcalError(
+                f"{self.name} could not be spooled to {path.parent} ({error.strerror}). "
+                "Point TMPDIR at a larger disk, or send an Arrow stream."
+            ) from None
+
+
+def unreadable(name: str, error: OSError) -> StreamcalError:
+    why = os.strerror(error.errno) if error.errno else error
+    return StreamcalError(f"{name} cannot be read: {why}. Check the path and its permissions.")
+
+
+def _warn_empty(name: str) -> None:
+    warnings.warn(f"{name} is empty. Check the program that wrote it.", StreamcalWarning, stacklevel=2)
+
+
+def _rest(
+    batches: Iterable[pa.RecordBatch], skip: int, stop: threading.Event | None
+) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        for part in sliced(batch):
+            if stop is not None and stop.is_set():
+                return
+            if skip < part.num_rows or not skip:
+                yield part.slice(skip) if skip else part
+            skip = max(0, skip - part.num_rows)
