@@ -1,5 +1,6 @@
 """What defines the model of one unit. Equal specs share their compiled tables."""
 
+import math
 from dataclasses import dataclass
 
 # Limits, well above real use, that are checked before anything is allocated.
@@ -43,6 +44,20 @@ class Exposure:
     fiducial_line: float
     seconds: float
     n_nodes: int = 9
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """A numeric column that the profile depends on. `low` and `high` are in the column's own unit."""
+
+    name: str
+    low: float
+    high: float
+    clamp: bool  # calibrate with a value outside the range clamped, in place of rejecting the window
+    log: bool  # windows hold log10 of the value, and the splines are in that
+
+    def scaled(self, value: float) -> float:
+        return math.log10(value) if self.log else value
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from streamcal.arrays import Array, Floats
 
-# The order of the float64 fields that start a record. ext/design.pxd repeats it.
+# The order of the float64 fields that start a record. ext/record.pxd repeats it.
 FIELDS = ("time", "row", "source_al", "source_ac", "al_rate", "ac_rate", "flux", "background")
 
 

@@ -1,0 +1,156 @@
+"""Two ways to accumulate rows of the form B ⊗ y without forming them.
+
+B is a window's weighted (samples, q + 1) matrix, right-hand side last; y is its p monomials.
+"""
+
+from libc.string cimport memcpy, memset
+from scipy.linalg.cython_blas cimport dgemm
+
+from streamcal._ext.simd cimport kernels, require, zeros
+
+import numpy as np
+
+cdef enum:
+    STACK = 96  # windows reduced before their rows are folded
+    CHUNK = 96  # rows folded at a time
+
+
+cdef class Fold:
+    cdef void add(self, double* tiles, int n_rows, const double* record) noexcept nogil:
+        """Take one window's tiled B, which may be destroyed."""
+
+    cdef void flush(self) noexcept nogil:
+        """Finish with the windows held back."""
+
+
+cdef class HouseholderFold(Fold):
+    """Reduce each B to a triangle, then fold row i of many windows at once: they share i * p leading zeros.
+
+    columns : (q + 1,) increasing; the columns of the tiled B that are in use.
+    triangle : the result, for the q * p local parameters and the right-hand side.
+    """
+
+    cdef readonly object triangle
+    cdef double[:, ::1] local, small, features
+    cdef double[:, :, ::1] chunk
+    cdef double[::1] line
+    cdef double[:, ::1] stack
+    cdef unsigned char[:, ::1] live
+    cdef const int[::1] columns
+    cdef int q, held
+
+    def __init__(self, Monomials monomials not None, const int[::1] columns, int n_tiles):
+        require(columns.shape[0] > 1 and 0 <= np.min(columns) and np.max(columns) < 8 * n_tiles, "columns")
+        self.monomials, self.columns, self.n_tiles, self.q = monomials, columns, n_tiles, columns.shape[0] - 1
+        cdef int size = (self.q * monomials.size + 8) // 8 * 8
+        self.local = self.triangle = zeros((size, size))
+        self.small = zeros((8 * n_tiles, 8 * n_tiles))
+        self.chunk = zeros((size // 8, CHUNK + 1, 8))
+        self.line = zeros((size,))
+        self.features = np.empty((STACK, monomials.size))
+        self.stack = np.empty((STACK, (self.q + 1) * (self.q + 2) // 2))
+        self.live = np.empty((STACK, self.q + 1), np.uint8)
+
+    cdef void add(self, double* tiles, int n_rows, const double* record) noexcept nogil:
+        cdef int size = 8 * self.n_tiles, i, j
+        cdef double value, norm, largest = 0
+        cdef double* out = &self.stack[self.held, 0]
+        cdef const double* row
+        memset(&self.small[0, 0], 0, 8 * size * size)
+        kernels().fold(&self.small[0, 0], self.n_tiles, tiles, n_rows, 8 * n_rows, 0)
+        for i in range(self.q + 1):
+            row, norm = &self.small[self.columns[i], 0], 0
+            for j in range(i, self.q + 1):
+                value = out[j - i] = row[self.columns[j]]
+                norm += value * value
+            out += self.q + 1 - i
+            # With fewer samples than columns, the last rows hold rounding errors alone. Leaving them out
+            # changes BᵀB by a part in 10²⁴.
+            largest = max(largest, norm)
+            self.live[self.held, i] = norm > 1e-24 * largest
+        self.monomials.at(record, &self.features[self.held, 0])
+        self.held += 1
+        if self.held == STACK:
+            self.flush()
+
+    cdef void flush(self) noexcept nogil:
+        cdef int p = self.monomials.size, n_tiles = self.chunk.shape[0], count = 0, first = 0, offset = 0
+        cdef int i, j, k, window, tile
+        cdef double* line = &self.line[0]
+        cdef const double* row
+        cdef const double* y
+        for i in range(self.q + 1):
+            for window in range(self.held):
+                if not self.live[window, i]:
+                    continue
+                if count == 0:
+                    first = i * p
+                row, y = &self.stack[window, offset], &self.features[window, 0]
+                for j in range(i, self.q):
+                    for k in range(p):
+                        line[j * p + k] = row[j - i] * y[k]
+                line[self.q * p] = row[self.q - i]
+                for tile in range(first // 8, n_tiles):
+                    memcpy(&self.chunk[tile, count, 0], line + 8 * tile, 64)
+                count += 1
+                if count == CHUNK:
+                    kernels().fold(&self.local[0, 0], n_tiles, &self.chunk[0, 0, 0], count, 8 * CHUNK + 8, first)
+                    count = 0
+            offset += self.q + 1 - i
+            memset(line + i * p, 0, 8 * (p if i < self.q else 1))
+        if count:
+            kernels().fold(&self.local[0, 0], n_tiles, &self.chunk[0, 0, 0], count, 8 * CHUNK + 8, first)
+        self.held = 0
+
+
+cdef class CondensedFold(Fold):
+    """Sum BᵀB times each distinct product in y yᵀ, through dgemm. `monomials` are those products."""
+
+    cdef double[:, ::1] moments, grams, features
+    cdef int held
+
+    def __init__(self, Monomials monomials not None, int n_tiles):
+        require(n_tiles > 0, "n_tiles")
+        cdef int size = 32 * n_tiles * (n_tiles + 1)
+        cdef int depth = min(64, max(16, 65536 // size))  # so that the stack stays in the level 2 cache
+        self.monomials, self.n_tiles = monomials, n_tiles
+        self.moments, self.grams = zeros((monomials.size, size)), zeros((depth, size))
+        self.features = np.empty((depth, monomials.size))
+
+    cdef void add(self, double* tiles, int n_rows, const double* record) noexcept nogil:
+        kernels().gram(tiles, n_rows, self.n_tiles, &self.grams[self.held, 0])
+        self.monomials.at(record, &self.features[self.held, 0])
+        self.held += 1
+        if self.held == self.grams.shape[0]:
+            self.flush()
+
+    cdef void flush(self) noexcept nogil:
+        cdef int size = self.grams.shape[1], count = self.monomials.size
+        cdef double one = 1
+        if self.held:
+            dgemm("N", "T", &size, &count, &self.held, &one, &self.grams[0, 0], &size, &self.features[0, 0],
+                  &count, &one, &self.moments[0, 0], &size)
+        self.held = 0
+
+    def normal_matrix(self, const int[::1] columns, const int[:, ::1] products):
+        """The upper part of Σ (B ⊗ y)ᵀ (B ⊗ y), right-hand side last.
+
+        columns : as for HouseholderFold. products : (p, p); which monomial y_a y_b is.
+        """
+        cdef int q = columns.shape[0] - 1, p = products.shape[0], i, j, a, b, tile, start
+        require(q > 0 and 0 <= columns[0] and columns[q] < 8 * self.n_tiles, "columns")
+        require(np.all(np.diff(columns) > 0), "columns must increase")
+        require(products.shape[1] == p and 0 <= np.min(products) <= np.max(products) < self.monomials.size,
+                "products")
+        result = np.zeros((q * p + 1, q * p + 1))
+        cdef double[:, ::1] out = result
+        with nogil:
+            for i in range(q + 1):
+                tile = columns[i] // 8
+                start = 32 * tile * (2 * self.n_tiles - tile + 1)
+                start += columns[i] % 8 * 8 * (self.n_tiles - tile) - 8 * tile
+                for a in range(p if i < q else 1):
+                    for j in range(i, q + 1):
+                        for b in range(p if j < q else 1):
+                            out[i * p + a, j * p + b] = self.moments[products[a, b], start + columns[j]]
+        return result

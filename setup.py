@@ -1,0 +1,44 @@
+"""Builds ext/ into streamcal._ext. STREAMCAL_BOUNDS_CHECK=1 turns Cython's index checks on."""
+
+import os
+import shutil
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+checked = os.environ.get("STREAMCAL_BOUNDS_CHECK") == "1"
+
+# Cython finds one module's declarations for another by package path, so it gets a copy laid out that way.
+root = Path("build", "checked" if checked else "cython")
+sources = root / "streamcal" / "_ext"
+shutil.copytree("ext", sources, dirs_exist_ok=True)
+for package in (sources, sources.parent):
+    (package / "__init__.py").touch()
+
+setup(
+    ext_modules=cythonize(
+        [
+            Extension(
+                f"streamcal._ext.{source.stem}",
+                [(sources / source.name).as_posix()],
+                depends=[header.as_posix() for header in sorted(Path("ext").glob("*.h"))],
+                extra_compile_args=["-O3", "-g0", "-fno-math-errno", "-ffp-contract=fast"],
+            )
+            for source in sorted(Path("ext").glob("*.pyx"))
+        ],
+        include_path=[str(root)],
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": checked,
+            "initializedcheck": checked,
+            "wraparound": False,
+            "cdivision": True,
+        },
+    ),
+    # Objects compiled with the other setting of the checks must not be taken for current.
+    options={
+        "build": {"build_base": str(root / "objects")},
+        "build_ext": {"parallel": os.cpu_count()},
+    },
+)

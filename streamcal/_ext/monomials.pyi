@@ -1,0 +1,6 @@
+from streamcal.arrays import Array, Floats
+
+class Monomials:
+    size: int
+    def __init__(self, exponents: Array, centres: Floats, half_widths: Floats) -> None: ...
+    def evaluate(self, records: Floats) -> Floats: ...

@@ -1,0 +1,1 @@
+"""From windows to solutions: screening, folding, the running filter, replay and training."""

@@ -1,0 +1,121 @@
+"""Linear least squares in constant memory."""
+
+import math
+import operator
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamcal._ext import triangle as kernel
+from streamcal._ext.simd import zeros
+from streamcal.arrays import Array, Floats
+from streamcal.errors import StreamcalError
+from streamcal.model.spec import MAX_PARAMETERS
+
+# The Householder kernel sums squares without rescaling them.
+_LARGEST = 1e140
+
+
+class Accumulator:
+    """The Householder triangle [R z; 0 ρ] of all rows folded so far. No prior, no astronomy.
+
+    Examples
+    --------
+    >>> accumulator = Accumulator(2)
+    >>> accumulator.fold([[1, 0], [1, 1], [1, 2]], [1, 3, 5])
+    >>> accumulator.solve().round(12)
+    array([1., 2.])
+    """
+
+    def __init__(self, n_parameters: int) -> None:
+        self.n_parameters = operator.index(n_parameters)
+        if not 0 < self.n_parameters <= MAX_PARAMETERS:
+            raise StreamcalError(
+                f"An Accumulator takes 1 to {MAX_PARAMETERS:,} parameters, not {n_parameters}."
+            )
+        size = self.n_parameters // 8 * 8 + 8
+        self._padded = zeros((size, size))
+
+    def fold(self, rows: ArrayLike, values: ArrayLike) -> None:
+        """Add the equations rows @ x = values, already divided by their errors.
+
+        Parameters
+        ----------
+        rows : (n_rows, n_parameters) array
+        values : (n_rows,) array
+        """
+        left, right = (
+            np.atleast_2d(np.asarray(rows, dtype=float)),
+            np.atleast_1d(np.asarray(values, dtype=float)),
+        )
+        if right.ndim != 1 or left.shape != (len(right), self.n_parameters):
+            raise StreamcalError(
+                f"rows have shape {left.shape} and values {right.shape}; "
+                f"they must be (n, {self.n_parameters}) and (n,)."
+            )
+        joined = np.empty((len(right), self.n_parameters + 1))
+        joined[:, :-1], joined[:, -1] = left, right
+        if not (usable := np.abs(joined) < _LARGEST).all():
+            raise StreamcalError(
+                f"Row {np.argwhere(~usable)[0, 0]} holds a NaN, an infinity or a value beyond {_LARGEST:g}. "
+                "Nothing was folded; drop or rescale that row."
+            )
+        kernel.fold_rows(self._padded, joined)
+
+    def merge(self, other: "Accumulator") -> None:
+        """Add everything that another accumulator holds."""
+        if other.n_parameters != self.n_parameters:
+            raise StreamcalError(f"Cannot merge {other.n_parameters} parameters into {self.n_parameters}.")
+        kernel.fold_rows(self._padded, other._padded.copy() if other is self else other._padded)
+
+    def scale(self, weight: float) -> None:
+        """Multiply the information, and so the weight of every row so far."""
+        if not 0 <= weight < _LARGEST:
+            raise StreamcalError(f"A weight must be finite and not negative, but is {weight}.")
+        # Scale the triangle, not the information: weights of w on RᵀR are √w on R.
+        self._padded *= math.sqrt(weight)
+
+    def copy(self) -> Self:
+        twin = type(self)(self.n_parameters)
+        twin._padded[...] = self._padded
+        return twin
+
+    @property
+    def chi2(self) -> float:
+        """The sum of squared residuals at the solution."""
+        return float(self._triangle[-1, -1] ** 2)
+
+    def solve(self) -> Floats:
+        """The least-squares parameters. Raises StreamcalError if the rows do not determine them all."""
+        root = self._triangle[:-1, :-1]
+        lost = np.abs(np.diagonal(root)) <= 1e-14 * np.linalg.norm(root, axis=0)
+        if lost.any():
+            raise StreamcalError(
+                f"The rows so far do not determine parameter {np.argmax(lost)}. "
+                "Fold more rows, or rows that express a prior."
+            )
+        return self._back_substitute()
+
+    # The rest serves the calibration, which has checked its numbers already.
+
+    @property
+    def _triangle(self) -> Floats:
+        return self._padded[: self.n_parameters + 1, : self.n_parameters + 1]
+
+    def _fold_joined(self, rows: Floats) -> None:
+        kernel.fold_rows(self._padded, rows)
+
+    def _back_substitute(self) -> Floats:
+        result = self._triangle[:-1, -1].copy()
+        kernel.back_substitute(self._padded, result)
+        return result
+
+    def _pack(self) -> Floats:
+        return kernel.pack(self._padded, self.n_parameters + 1)
+
+    @classmethod
+    def _unpack(cls, packed: Array) -> Self:
+        result = cls((math.isqrt(8 * len(packed) + 1) - 1) // 2 - 1)
+        kernel.unpack(packed, result.n_parameters + 1, result._padded)
+        return result
