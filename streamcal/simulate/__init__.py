@@ -1,0 +1,1 @@
+"""Windows drawn from diffraction optics, independently of the model that is fitted to them."""
