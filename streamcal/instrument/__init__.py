@@ -2,6 +2,8 @@
 
 from streamcal.instrument.definition import Instrument, Screening, Unit
 from streamcal.instrument.files import builtin_names, builtin_text, load_instrument
+from streamcal.instrument.resets import read_resets
+from streamcal.instrument.tables import read_table
 from streamcal.model.spec import Dependence
 
 __all__ = [
@@ -12,4 +14,6 @@ __all__ = [
     "builtin_names",
     "builtin_text",
     "load_instrument",
+    "read_resets",
+    "read_table",
 ]

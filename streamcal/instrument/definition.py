@@ -3,12 +3,13 @@
 import itertools
 import math
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
 
-from streamcal.errors import StreamcalError
+from streamcal.errors import StreamcalError, StreamcalWarning
 from streamcal.instrument.schema import Document, merge, suggestion, validate
 from streamcal.model import spec as limits
 from streamcal.model.spec import Dependence, Exposure, Geometry, ModelSpec, Spline, Term, own_splines
@@ -105,6 +106,31 @@ class Instrument:
         )
         _check_naming(document["naming"]["parts"])
         self._read_units(document["units"])
+        self._check_patterns()
+
+    def _check_patterns(self) -> None:
+        """A reset or override with a mistyped pattern would do nothing, unnoticed."""
+        patterns = {reset["units"]: "a reset" for reset in self.document["resets"]}
+        for key, override in self.document["overrides"].items():
+            patterns |= dict.fromkeys(override["units"], f"`overrides.{key}`")
+        for pattern, owner in patterns.items():
+            if self._any is None and not any(fnmatchcase(name, pattern) for name in self.units):
+                warnings.warn(
+                    f"{self.origin}: {owner} is for the units {pattern!r}, but there are none. A pattern "
+                    f"must match whole names, such as {next(iter(self.units))}; * stands for any text.",
+                    StreamcalWarning,
+                    stacklevel=2,
+                )
+        low, high = self.time_range
+        if outside := [
+            reset["time"] for reset in self.document["resets"] if not low <= reset["time"] <= high
+        ]:
+            warnings.warn(
+                f"{self.origin}: a reset at {outside[0]:.10g} is outside `time.range` and does nothing. "
+                f"Give its time in units of one {self.time_unit}, from {low:g} to {high:g}, or remove it.",
+                StreamcalWarning,
+                stacklevel=2,
+            )
 
     def _read_units(self, families: Document) -> None:
         count = sum(math.prod(map(len, family["each"].values())) for family in families.values())
@@ -122,6 +148,8 @@ class Instrument:
             for unit in self._expand(family):
                 if self.units.setdefault(unit.name, unit) is not unit:
                     raise StreamcalError(f"`units.{key}` names {unit.name} a second time. Make names unique.")
+        if not self.units and self._any is None:
+            raise StreamcalError("`except` leaves no unit at all. Check its patterns.")
         self._borrowers: dict[str, list[Unit]] = {}
         for unit in self.units.values():
             if unit.borrows is not None:

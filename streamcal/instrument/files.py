@@ -1,6 +1,7 @@
 """Find and read instrument files."""
 
 import os
+import re
 import tomllib
 from importlib import resources
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 from streamcal.errors import StreamcalError
 from streamcal.instrument.definition import Instrument
 from streamcal.instrument.schema import Document, merge, suggestion
+from streamcal.instrument.text import decode_text, read_small_file
 
 _FOLDER = resources.files("streamcal.instrument")
 
@@ -31,14 +33,11 @@ def load_instrument(source: "str | os.PathLike[str] | Instrument") -> Instrument
     origin = os.fspath(source)
     if isinstance(source, str) and source in builtin_names():
         return Instrument(_parse(builtin_text(source), origin), origin)
-    try:
-        text = Path(origin).read_text(encoding="utf-8-sig")
-    except (OSError, UnicodeDecodeError) as error:
+    if not Path(origin).exists():
         raise StreamcalError(
-            f"{origin}: not a built-in instrument, nor a readable file ({error}). "
-            f"{suggestion(origin, builtin_names())}"
-        ) from None
-    return Instrument(_parse(text, origin), origin)
+            f"{origin} is neither a built-in instrument nor a file. {suggestion(origin, builtin_names())}"
+        )
+    return Instrument(_parse(decode_text(read_small_file(origin), origin), origin), origin)
 
 
 def _parse(text: str, origin: str) -> Document:
@@ -46,8 +45,21 @@ def _parse(text: str, origin: str) -> Document:
         document = tomllib.loads(text)
         if (parent := document.pop("extends", None)) is None:
             return document
-        return merge(_parse(builtin_text(parent), parent), document)
+        return merge(_parse(builtin_text(str(parent)), parent), document)
     except tomllib.TOMLDecodeError as error:
-        raise StreamcalError(f"{origin}: not valid TOML: {error}. Correct that line.") from None
+        raise StreamcalError(f"{origin}: not valid TOML: {error}. {_cure(text, str(error))}") from None
     except StreamcalError as error:
         raise StreamcalError(f"{origin}: `extends`: {error}") from None
+
+
+def _cure(text: str, complaint: str) -> str:
+    """What word processors and habit do to a line of TOML."""
+    place = re.search(r"line (\d+)", complaint)
+    line = text.split("\n")[int(place[1]) - 1].partition("#")[0] if place else ""
+    if re.search("[“”‘’„]", line):
+        return 'Use straight quotation marks (").'
+    if re.search("[\xa0\u200b\u2212–]", line):
+        return "Type that line again: it has a space or minus sign that only looks like the plain one."
+    if re.search(r"=\s*-?\d+,\d+\s*$", line):
+        return "Write decimals with a point."
+    return "Correct that line."

@@ -18,8 +18,9 @@ _REQUIRED = object()
 def suggestion(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or else all of them."""
     names = list(known)
-    if near := difflib.get_close_matches(word, names, n=1):
-        return f"Did you mean `{near[0]}`?"
+    folded = {name.casefold(): name for name in names}
+    if near := difflib.get_close_matches(word.casefold(), folded, n=1):
+        return f"Did you mean `{folded[near[0]]}`?"
     return f"Known: {', '.join(names[:20]) or 'none'}{' …' * (len(names) > 20)}."
 
 
