@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from streamcal.arrays import Array
-from streamcal.errors import StreamcalError
+from streamcal.errors import StreamcalError, StreamcalWarning
 
 BATCH_BYTES = 4 << 20
 # Decoding takes a few hundred bytes a row, however narrow the table is.
@@ -91,9 +92,13 @@ def _from_columns(columns: Iterable[tuple[Any, Any]]) -> list[pa.RecordBatch]:
         try:
             arrays.append(pa.scalar(values) if np.isscalar(values) else _array(values))
         except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
-            raise StreamcalError(
-                f"Column `{name}` has no Arrow form ({error}). Convert it to numbers or text, or drop it."
-            ) from None
+            # Most likely nobody reads it. If the decoder does, it refuses this type.
+            arrays.append(pa.scalar(None, pa.struct([("not_convertible", pa.bool_())])))
+            warnings.warn(
+                f"Column `{name}` has no Arrow form ({error}). Convert it to numbers or text, or drop it.",
+                StreamcalWarning,
+                stacklevel=2,
+            )
         names.append(str(name))
     lengths = {
         name: len(array)

@@ -99,11 +99,11 @@ class Checks:
         for index, dependence in enumerate(self._instrument.dependences):
             used = self._traits[trait.USES + index] > 0
             values_out = self.head[len(FIELDS) + index]
+            values_out.fill(np.nan)
             if (values := self._dependence_values(dependence.name, used)) is None:
-                values_out[:] = np.nan
                 continue
             inside = (values >= dependence.low) & (values <= dependence.high)
-            if not inside.all():
+            if np.count_nonzero(inside) < len(inside):
                 self._outside(dependence, values, used & ~inside)
                 values = values.clip(dependence.low, dependence.high)
             if dependence.log:
@@ -111,7 +111,7 @@ class Checks:
                 values = np.log10(values).clip(
                     dependence.scaled(dependence.low), dependence.scaled(dependence.high)
                 )
-            values_out[:] = values if used.all() else np.where(used, values, np.nan)
+            np.copyto(values_out, values, where=used)
 
     def light(self) -> None:
         """Flux, background and pedestal."""
@@ -132,7 +132,7 @@ class Checks:
             np.fmax(values, 0, out=background)
         if self._purpose == "calibrate" and self._instrument.screening.pedestal < 1:
             noise_variance = background + self._traits[trait.READ_VARIANCE]
-            raised = np.zeros_like(self.ok)
+            raised = np.zeros(len(self.ok), bool)
             for block in self.blocks:
                 raised[block.pedestals(self._instrument.screening.pedestal, noise_variance)] = True
             self._reject(raised, Reason.PEDESTAL, self._describe_pedestal)
@@ -178,7 +178,7 @@ class Checks:
         """A column, or None if no row needs it."""
         if name in self._converted:
             return self._converted[name]
-        if not (needing := used & self._shaped).any():
+        if not np.count_nonzero(needing := used & self._shaped):
             return None
         if name not in self._columns:
             why = f"which unit {self._unit(needing.argmax()).name} needs"
@@ -199,13 +199,12 @@ class Checks:
         mu = self._needed("mu", drifting)
         assert mu is not None
         across = self._traits[trait.MAX_AC_RATE] > 0
-        zeta_dot = self._needed("zeta_dot", across) if "zeta_dot" in self._columns else None
+        zeta_dot = self._columns.numbers("zeta_dot") if "zeta_dot" in self._columns else None
         self._refuse(drifting & ~np.isfinite(eta_dot), Reason.BAD_RATE, "eta_dot", eta_dot, "a number")
         if zeta_dot is not None:
             self._refuse(across & ~np.isfinite(zeta_dot), Reason.BAD_RATE, "zeta_dot", zeta_dot, "a number")
-            zeta_dot = np.where(across, zeta_dot, 0.0)
         self._refuse(drifting & ~np.isfinite(mu), Reason.BAD_DEPENDENCE, "mu", mu, "a number")
-        al_rate, ac_rate = np.zeros((2, len(self.ok)))
+        al_rate, ac_rate = np.full((2, len(self.ok)), np.nan)
         if len(rows := (drifting & self.ok).nonzero()[0]):
             found = converter.relative_rates(
                 self._table.units,
@@ -213,14 +212,14 @@ class Checks:
                 self._fields["time"][rows],
                 mu[rows],
                 eta_dot[rows],
-                None if zeta_dot is None else zeta_dot[rows],
+                None if zeta_dot is None else np.nan_to_num(zeta_dot[rows], posinf=0, neginf=0),
             )
             al_rate[rows] = found[0]
             if zeta_dot is not None:
-                ac_rate[rows] = found[1]
+                ac_rate[rows] = np.where(np.isfinite(zeta_dot[rows]), found[1], np.nan)
         self._converted = {"al_rate": al_rate} | ({} if zeta_dot is None else {"ac_rate": ac_rate})
         self._reject(
-            np.isnan(al_rate) | (across & np.isnan(ac_rate)),
+            (drifting & np.isnan(al_rate)) | (across & np.isnan(ac_rate) & (zeta_dot is not None)),
             Reason.NO_RATE_CALIBRATION,
             lambda row: f"the unit is {self._unit(row).name}, and `time` {self._fields['time'][row]:.10g}.",
         )

@@ -144,7 +144,7 @@ class Decoder:
 
     def _pack(self, block: Block, checks: Checks, ids: NDArray[np.int32]) -> Group | None:
         ok = checks.ok[block.rows]
-        kept = slice(None) if ok.all() else ok
+        kept = slice(None) if np.count_nonzero(ok) == len(ok) else ok
         if not len(index := block.rows[kept]):
             return None
         n_dependences = len(self._table.instrument.dependences)

@@ -76,11 +76,11 @@ def _unpack(array: pa.Array) -> Lists | None:
         return Lists(np.empty(0, np.float32), nothing, nothing)
     if not isinstance(array.type, LIST_TYPES):
         return None
-    # flatten() respects a slice and skips null rows, which `.values` does not.
-    lengths, values = _lengths(array), plain(array.flatten())
+    lengths, values = _flattened(array)
     n_outer = ragged = None
     if isinstance(values.type, LIST_TYPES):
-        n_outer, inner, values = lengths, _lengths(values), values.flatten()
+        n_outer = lengths
+        inner, values = _flattened(values)
         lengths = _sums(inner, n_outer)
         ragged = lengths**2 != n_outer * _sums(inner**2, n_outer)  # equal only if all inner lengths are
     if (flat := to_numbers(values)) is None:
@@ -93,13 +93,21 @@ def _unpack(array: pa.Array) -> Lists | None:
     return Lists(flat, lengths, lengths.cumsum() - lengths, n_outer, ragged)
 
 
-def _lengths(array: pa.Array) -> Array:
-    if isinstance(array.type, pa.FixedSizeListType) and not array.null_count:
-        return np.full(len(array), array.type.list_size)
-    if isinstance(array.type, pa.ListType | pa.LargeListType) and len(array) and not array.null_count:
+def _flattened(array: pa.Array) -> tuple[Array, pa.Array]:
+    """The length of each list, and their values end to end."""
+    kind, count = array.type, len(array)
+    # `.values` is much quicker than flatten(), but ignores a slice and keeps what null rows span.
+    if count and not array.null_count and isinstance(kind, pa.FixedSizeListType):
+        lengths = np.full(count, kind.list_size)
+        values = array.values.slice(array.offset * kind.list_size, count * kind.list_size)
+    elif count and not array.null_count and isinstance(kind, pa.ListType | pa.LargeListType):
         offsets = array.offsets.to_numpy()
-        return np.asarray(np.subtract(offsets[1:], offsets[:-1], dtype=np.int64))
-    return np.asarray(pc.list_value_length(array).fill_null(0).to_numpy(), np.int64)
+        lengths = np.subtract(offsets[1:], offsets[:-1], dtype=np.int64)
+        values = array.values.slice(int(offsets[0]), int(offsets[-1] - offsets[0]))
+    else:
+        lengths = np.asarray(pc.list_value_length(array).fill_null(0).to_numpy(), np.int64)
+        values = array.flatten()
+    return lengths, plain(values)
 
 
 def _sums(values: Array, counts: Array) -> Array:

@@ -63,7 +63,7 @@ class _Memo:
             if found is None:
                 self._values, self._results = array.slice(0, 0), self._results[:0]
             new = pc.unique(array if found is None else array.filter(found.is_null()))
-            results = np.array([self._function(value) for value in new.to_pylist()], np.int32)
+            results = np.array([self._function(value) for value in _to_python(new)], np.int32)
             self._values = pa.concat_arrays([self._values, new])
             self._results = np.concatenate([self._results, results])
             self._options = pc.SetLookupOptions(self._values)
@@ -83,6 +83,12 @@ def _hashable(array: pa.Array) -> pa.Array:
     if pa.types.is_floating(array.type) or pa.types.is_decimal(array.type):
         return pa.array(np.asarray(to_numbers(array), np.float64), from_pandas=True)
     return array
+
+
+def _to_python(array: pa.Array) -> list[Any]:
+    # Parquet does not check that text is UTF-8, and a garbled name is only a bad row.
+    is_text = pa.types.is_string(array.type) or pa.types.is_large_string(array.type)
+    return list((array.cast(pa.large_binary()) if is_text else array).to_pylist())
 
 
 def _labels(columns: Columns, name: str) -> pa.Array:
@@ -167,7 +173,8 @@ class Namer:
     def describe(self, columns: Columns, row: int) -> str:
         """How one row names its unit."""
         names = ["unit", "gate"] if "unit" in columns else list(dict.fromkeys(self.column_names))
-        texts = {name: as_text(columns.array(name)[row].as_py())[:80] for name in names if name in columns}
+        cells = {name: _hashable(columns.array(name).slice(row, 1)) for name in names if name in columns}
+        texts = {name: as_text(_to_python(cell)[0])[:80] for name, cell in cells.items()}
         described = ", ".join(f"`{name}` is {text!r}" for name, text in texts.items()) + "."
         if texts.get("unit") and self._table.find(texts["unit"]) is Reason.UNKNOWN_UNIT:
             hint = suggestion(texts["unit"], self._table.instrument.units)

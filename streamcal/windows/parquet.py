@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from streamcal.windows.batches import BATCH_BYTES, BATCH_ROWS
+from streamcal.windows.columns import matching
 
 _RUN_BYTES = 8 << 20
 
@@ -30,27 +31,35 @@ def runs(metadata: pq.FileMetaData) -> Iterator[tuple[range, int]]:
             start, n_rows, size = index + 1, 0, 0
 
 
-def read_groups(file: pq.ParquetFile, groups: range) -> Iterator[pa.RecordBatch]:
-    metadata = file.metadata
-    n_rows = size = 0
-    for group in map(metadata.row_group, groups):
-        n_rows += group.num_rows
-        # The stored size says little of what run-length and dictionary coding will unfold to.
-        n_values = sum(group.column(index).num_values for index in range(group.num_columns))
-        size += max(group.total_byte_size, 6 * n_values)
-    batch_size = min(BATCH_ROWS, max(1, n_rows * BATCH_BYTES // max(size, 1)))
+def row_bytes(file: pq.ParquetFile) -> float:
+    """The size in memory of one of the first rows. Dictionary coding can make the stored size far less."""
+    first = next(file.iter_batches(64, use_threads=False), None)
+    return float(first.get_total_buffer_size() / first.num_rows) if first else 0.0
+
+
+def read_groups(file: pq.ParquetFile, groups: range, least_row_bytes: float) -> Iterator[pa.RecordBatch]:
+    found = [file.metadata.row_group(index) for index in groups]
+    stored = sum(group.total_byte_size for group in found) / max(1, sum(group.num_rows for group in found))
+    batch_size = min(BATCH_ROWS, max(1, int(BATCH_BYTES / max(stored, least_row_bytes, 1))))
     yield from file.iter_batches(batch_size, row_groups=list(groups), use_threads=False)
 
 
-def value_ranges(metadata: pq.FileMetaData, groups: range) -> dict[str, tuple[float, float] | None]:
-    """The least and greatest value of each column that is not nested; None where statistics do not say."""
-    ranges = {}
-    for index in range(metadata.num_columns):
-        column = metadata.schema.column(index)
-        if column.max_repetition_level == 0:
-            chunks = [metadata.row_group(group).column(index) for group in groups]
-            ranges[column.path] = _range([chunk.statistics for chunk in chunks if chunk.num_values])
-    return ranges
+def value_ranges(file: pq.ParquetFile, name: str) -> dict[range, tuple[float, float] | None]:
+    """For each run, the least and greatest value of a column; None or absent where statistics do not say."""
+    paths = [file.schema.column(index).path for index in range(file.metadata.num_columns)]
+    if len(found := matching(name, paths)) != 1:
+        return {}
+
+    def statistics(index: int) -> pq.Statistics | None:
+        # Asked for the metadata of a damaged column chunk, pyarrow aborts the process. Reading a row of it
+        # first turns that into an exception.
+        next(file.iter_batches(1, row_groups=[index], columns=[paths[found[0]]], use_threads=False), None)
+        return file.metadata.row_group(index).column(found[0]).statistics
+
+    return {
+        groups: _range([statistics(index) for index in groups if file.metadata.row_group(index).num_rows])
+        for groups, _ in runs(file.metadata)
+    }
 
 
 def _range(statistics: list[pq.Statistics | None]) -> tuple[float, float] | None:

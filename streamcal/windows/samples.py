@@ -47,7 +47,7 @@ class Block:
         # The margin keeps float32 rounding, which may vary with the batch, out of the verdict.
         ends = np.fmin(self.samples[:, 0], self.samples[:, -1])
         cleared = (ends <= 0) | (ends < np.einsum("ij->i", self.samples) * (0.9 * fraction / self.size))
-        if cleared.all():
+        if np.count_nonzero(cleared) == len(cleared):
             return self.rows[:0]
         rows, samples = self.rows[~cleared], self.samples[~cleared]
         counts = self.size - np.isnan(samples).sum(axis=1)
@@ -60,7 +60,7 @@ class Block:
 def _gather(lists: Lists | None, rows: Array, size: int, fill: float) -> tuple[Array, Array]:
     """The windows of these rows, and which rows have one."""
     given = np.zeros(len(rows), bool) if lists is None else lists.lengths[rows] > 0
-    if lists is not None and given.all():
+    if lists is not None and np.count_nonzero(given) == len(rows):
         return lists.block(rows, size).astype(np.float32, copy=False), given
     block = np.full((len(rows), size), fill, np.float32)
     if lists is not None:

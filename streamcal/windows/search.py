@@ -29,7 +29,11 @@ def find_sources(inputs: Sequence[str | os.PathLike[str]]) -> list[Source]:
     for source in sources:
         identity = source.name if source.path is None else source.path.resolve()
         if identity in seen:
-            raise StreamcalError(f"{source.name} is among the inputs twice, and would count twice. Drop one.")
+            warnings.warn(
+                f"{source.name} is among the inputs twice. Drop one, unless it is meant to be read twice.",
+                StreamcalWarning,
+                stacklevel=2,
+            )
         seen.add(identity)
     return sources
 
@@ -78,7 +82,7 @@ def _folder(folder: Path) -> list[FileSource]:
 
 
 def _is_store(folder: Path) -> bool:
-    return (folder / "solutions").is_dir()
+    return (folder / "store.json").is_file()
 
 
 def _walk(folder: Path, visited: set[Path]) -> Iterator[Path]:

@@ -21,7 +21,7 @@ from streamcal.windows import parquet
 from streamcal.windows.batches import sliced
 from streamcal.windows.columns import matching
 from streamcal.windows.formats import HEAD_BYTES, damaged, detect
-from streamcal.windows.streams import IPC_OPTIONS, ByteStream, stream_batches
+from streamcal.windows.streams import IPC_OPTIONS, ByteStream, checked, stream_batches
 
 
 class Source(ABC):
@@ -53,13 +53,10 @@ class Piece:
     n_rows: int | None
     _source: "FileSource" = field(repr=False)
     _groups: range | None = field(default=None, repr=False)
-    _ranges: Mapping[str, tuple[float, float] | None] = field(default_factory=dict, repr=False)
 
     def time_range(self, column: str) -> tuple[float, float] | None:
         """The least and greatest value in a column, if the file's statistics give them."""
-        names = list(self._ranges)
-        found = matching(column, names)
-        return self._ranges[names[found[0]]] if len(found) == 1 else None
+        return None if self._groups is None else self._source.value_ranges(column).get(self._groups)
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         return self._source.batches() if self._groups is None else self._source.row_groups(self._groups)
@@ -73,8 +70,14 @@ class FileSource(Source):
         # Absolute, since a worker may have another current folder.
         self.path = self._path = path.absolute()
         self._constants = dict(constants or {})
+        self._ranges: dict[str, dict[range, tuple[float, float] | None]] = {}
+        self._row_bytes = 0.0
         with self._reading(), path.open("rb") as file:
             self._format = detect(file.read(HEAD_BYTES), name)
+
+    def __getstate__(self) -> dict[str, object]:
+        # Each piece would otherwise carry the ranges of all the others to its worker.
+        return {**self.__dict__, "_ranges": {}}
 
     @cached_property
     def n_rows(self) -> int | None:
@@ -101,25 +104,32 @@ class FileSource(Source):
             return [Piece(self.name, 0, self.n_rows, self)]
         pieces, first_row = [], 0
         with self._reading(), parquet.open_parquet(self._path) as file:
+            self._row_bytes = parquet.row_bytes(file)
             for groups, n_rows in parquet.runs(file.metadata):
-                ranges = parquet.value_ranges(file.metadata, groups)
-                pieces.append(Piece(self.name, first_row, n_rows, self, groups, ranges))
+                pieces.append(Piece(self.name, first_row, n_rows, self, groups))
                 first_row += n_rows
         return pieces
 
+    def value_ranges(self, column: str) -> dict[range, tuple[float, float] | None]:
+        if column not in self._ranges:
+            with self._reading(), parquet.open_parquet(self._path) as file:
+                self._ranges[column] = parquet.value_ranges(file, column)
+        return self._ranges[column]
+
     def row_groups(self, groups: range) -> Iterator[pa.RecordBatch]:
         with self._reading(), parquet.open_parquet(self._path) as file:
-            yield from self._completed(parquet.read_groups(file, groups))
+            yield from self._completed(parquet.read_groups(file, groups, self._row_bytes))
 
     def _parquet_batches(self, skip: int, stop: threading.Event | None) -> Iterator[pa.RecordBatch]:
         with parquet.open_parquet(self._path) as file:
             if not file.metadata.num_rows:
                 yield pa.RecordBatch.from_pylist([], file.schema_arrow)
+            row_bytes = parquet.row_bytes(file)
             for groups, n_rows in parquet.runs(file.metadata):
                 if stop is not None and stop.is_set():
                     return
                 if skip < n_rows:
-                    yield from _rest(parquet.read_groups(file, groups), skip, stop)
+                    yield from _rest(parquet.read_groups(file, groups, row_bytes), skip, stop)
                 skip = max(0, skip - n_rows)
 
     def _ipc_batches(self) -> Iterator[pa.RecordBatch]:
@@ -128,8 +138,7 @@ class FileSource(Source):
             reader = pa.ipc.open_file(file, options=IPC_OPTIONS)
             for index in range(reader.num_record_batches):
                 batch = reader.get_batch(index)
-                batch.validate(full=True)
-                yield batch
+                yield checked(batch)
 
     def _completed(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:

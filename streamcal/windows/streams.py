@@ -87,6 +87,13 @@ class ByteStream:
         return len(data)
 
 
+def checked(batch: pa.RecordBatch) -> pa.RecordBatch:
+    """Arrow trusts the offsets and names in a message, and would read outside damaged ones."""
+    batch.validate(full=True)
+    _ = batch.schema.names  # raises UnicodeError if one is garbled
+    return batch
+
+
 def stream_batches(stream: ByteStream, name: str) -> Iterator[pa.RecordBatch]:
     """Every batch of one or more streams joined end to end, each as soon as it has arrived."""
     n_rows = 0
@@ -98,10 +105,8 @@ def stream_batches(stream: ByteStream, name: str) -> Iterator[pa.RecordBatch]:
             reader = pa.ipc.open_stream(stream, options=IPC_OPTIONS)
             whole = stream.position
             for batch in reader:
-                # Arrow trusts the offsets in a message, and would read outside damaged ones.
-                batch.validate(full=True)
+                n_rows += checked(batch).num_rows
                 whole = stream.position
-                n_rows += batch.num_rows
                 yield batch
             if stream.ended and stream.position > whole:
                 raise pa.ArrowInvalid("cut short")
