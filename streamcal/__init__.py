@@ -1,1 +1,53 @@
-"""Streaming calibration of drift-scan point spread functions."""
+"""Streaming calibration of drift-scan point spread functions.
+
+The names below are the public interface; the modules that hold them are not.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from streamcal.calibrate.accumulator import Accumulator
+    from streamcal.calibrate.calibrator import Calibrator
+    from streamcal.errors import StreamcalError, StreamcalWarning
+    from streamcal.measure.functions import locate, predict
+    from streamcal.measure.locating import Flags
+    from streamcal.model.solution import Solution
+    from streamcal.store.reader import Store
+
+__all__ = [
+    "Accumulator",
+    "Calibrator",
+    "Flags",
+    "Solution",
+    "Store",
+    "StreamcalError",
+    "StreamcalWarning",
+    "locate",
+    "predict",
+]
+
+# Loaded on first use, so that `streamcal --help` need not wait for NumPy, SciPy and Arrow.
+_HOMES = {
+    "Accumulator": "calibrate.accumulator",
+    "Calibrator": "calibrate.calibrator",
+    "Flags": "measure.locating",
+    "Solution": "model.solution",
+    "Store": "store.reader",
+    "StreamcalError": "errors",
+    "StreamcalWarning": "errors",
+    "locate": "measure.functions",
+    "predict": "measure.functions",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("streamcal-psf")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'streamcal' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"streamcal.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

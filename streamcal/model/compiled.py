@@ -95,6 +95,21 @@ class Model:
         """(windows, samples): the profile of unit flux."""
         return self.profiles().evaluate(windows.records, self.amplitudes(coefficients, windows, constrain))
 
+    def sample_errors(self, root: Floats, windows: Windows) -> Floats:
+        """(windows, samples): the profile's standard error, for coefficients with covariance root rootᵀ."""
+        result = np.empty((len(windows), self.spec.geometry.size))
+        for cell, index in self.layout.split(windows):
+            # Going through the covariance of the weights spares forming the dense rows.
+            local = self.layout.polynomials(cell, root).swapaxes(1, 2).reshape(-1, root.shape[1])
+            terms, size = cell.monomials.size, len(self.columns) - 1
+            blocks = (local @ local.T).reshape(terms, size, terms, size).swapaxes(1, 2).reshape(terms**2, -1)
+            for part in np.array_split(index, len(index) // 128 + 1):
+                y = cell.monomials.evaluate(windows[part].records)
+                covariance = (y[:, :, None] * y[:, None, :]).reshape(len(part), -1) @ blocks
+                rows = self.component_rows(windows[part])[:, :, :-1]
+                result[part] = np.sum((rows @ covariance.reshape(-1, size, size)) * rows, axis=2)
+        return np.sqrt(np.maximum(result, 0))
+
     def windows(self, values: Mapping[str, ArrayLike]) -> tuple[Windows, tuple[int, ...]]:
         """Windows without samples from a user's keywords, and the shape that those broadcast to.
 

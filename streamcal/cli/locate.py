@@ -1,0 +1,42 @@
+"""`streamcal locate`."""
+
+from typing import Any
+
+import click
+
+from streamcal.cli import shared
+from streamcal.cli.measuring import pass_through
+from streamcal.errors import StreamcalError
+
+
+@click.command("locate")
+@shared.inputs
+@click.option("--store", metavar="DIR", help="The calibration to use.  [default: the basis's mean profile]")
+@shared.output
+@click.option("--fit", metavar="background,ac-rate", default="", help="Fit these too, and add `model`.")
+@click.option(
+    "--constrain/--no-constrain", default=True, help="Apply the non-chromatic constraint.  [default: on]"
+)
+@shared.telescope_options
+@shared.reading_options
+def command(
+    inputs: tuple[str, ...], store: str | None, output: str, fit: str, constrain: bool, **values: Any
+) -> None:
+    """Fit each window's source: adds fit_al, fit_ac, fit_flux, their errors, chi2, dof and flags.
+
+    \b
+    Flags: 1 clamped, 2 not converged, 4 no solution, 8 poor fit, 16 no source, 32 bad row.
+
+    \b
+    Example:
+      streamcal locate windows.parquet --store cal -o located.parquet
+    """
+    from streamcal.measure.locating import Locator
+    from streamcal.measure.matching import Matcher
+
+    matcher = Matcher(store, "locate", shared.reading(values), values["instrument"], values["basis"])
+    try:
+        locator = Locator(matcher, fit, constrain)
+    except StreamcalError as error:
+        raise click.BadParameter(str(error), param_hint="--fit") from None
+    pass_through(locator, inputs, output, "Locating")

@@ -1,0 +1,187 @@
+"""Options that several commands take, and their translation."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+if TYPE_CHECKING:
+    from streamcal.calibrate.agreement import Request
+    from streamcal.calibrate.options import Options
+    from streamcal.windows.reading import Reading
+
+Values = dict[str, Any]
+_Command = TypeVar("_Command", bound=Callable[..., Any])
+
+
+def _together(*options: Callable[[Any], Any]) -> Callable[[_Command], _Command]:
+    def decorate(command: _Command) -> _Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def _pairs(context: click.Context, parameter: click.Parameter, values: tuple[str, ...]) -> dict[str, str]:
+    pairs = [value.partition("=") for value in values]
+    for (ours, _, theirs), value in zip(pairs, values, strict=True):
+        if not (ours.strip() and theirs):
+            raise click.BadParameter(f"{value!r} is not of the form ours=theirs, such as time=obmt.")
+    return {ours.strip(): theirs for ours, _, theirs in pairs}
+
+
+def _size(context: click.Context, parameter: click.Parameter, value: str) -> float:
+    from streamcal.calibrate.options import parse_size
+    from streamcal.errors import StreamcalError
+
+    try:
+        return parse_size(value)
+    except StreamcalError as error:
+        raise click.BadParameter(str(error)) from None
+
+
+inputs = click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+output = click.option(
+    "-o", "--output", metavar="OUT", required=True, help="Parquet or Arrow file; - for an Arrow stream."
+)
+column_option = click.option(
+    "--column",
+    "columns",
+    metavar="OURS=THEIRS",
+    multiple=True,
+    callback=_pairs,
+    help="Read a column under another name.",
+)
+reading_options = _together(
+    column_option,
+    click.option(
+        "--pixel-scale", metavar="FILE", help="From `streamcal pixel-scale`, for input with eta_dot."
+    ),
+    click.option(
+        "--native-rate", metavar="FILE", help="From `streamcal native-rate`, for input with zeta_dot."
+    ),
+)
+telescope_options = _together(
+    click.option(
+        "--instrument",
+        metavar="NAME|FILE",
+        help="gaia, sdss, … or a TOML file.  [default: the store's, or gaia]",
+    ),
+    click.option(
+        "--basis", metavar="FILE", help="From `streamcal basis`.  [default: the store's, or the instrument's]"
+    ),
+)
+threads_option = click.option(
+    "--threads",
+    type=click.IntRange(1, 1024),
+    metavar="N",
+    default=1,
+    show_default=True,
+    help="Results do not depend on it.",
+)
+calibration_options = _together(
+    click.option("--store", metavar="DIR", required=True, help="The folder for solutions and state."),
+    telescope_options,
+    threads_option,
+    click.option(
+        "--memory",
+        metavar="SIZE",
+        default="2GB",
+        show_default=True,
+        callback=_size,
+        help="Spill to disk beyond this.",
+    ),
+    click.option(
+        "--fold",
+        type=click.Choice(["householder", "condensed"]),
+        default="householder",
+        show_default=True,
+        help="Condensed is faster, and falls back where it could lose digits.",
+    ),
+    click.option(
+        "--keep-partials", is_flag=True, help="Keep each partial, for replays that need no windows."
+    ),
+    click.option(
+        "--keep-covariance",
+        type=click.IntRange(0),
+        metavar="N",
+        default=4,
+        show_default=True,
+        help="Keep the covariance of each unit's newest N solutions.",
+    ),
+    click.option("--rejects", metavar="OUT", help="Write the rejected rows, with a `reason` column."),
+    click.option(
+        "-o", "--output", metavar="OUT", help="Also write the solutions here; - for an Arrow stream."
+    ),
+    click.option(
+        "--screening/--no-screening",
+        default=None,
+        help="Mask bad samples and reject bad windows.  [default: on]",
+    ),
+    click.option(
+        "--error-floor",
+        type=click.FloatRange(0, 1),
+        metavar="SHARE",
+        help="Add this share of a sample to its error.",
+    ),
+    click.option(
+        "--cell-cap",
+        type=click.IntRange(0),
+        metavar="N",
+        help="Thin to N windows a cell of the dependences and interval.",
+    ),
+    click.option("--resets", metavar="FILE", help="A CSV table of further resets."),
+    click.option(
+        "--resets-matching",
+        metavar="WORDS",
+        default="",
+        help="Only its rows that describe one of these, comma-separated.",
+    ),
+    click.option(
+        "--reset-on-change/--no-reset-on-change",
+        default=None,
+        help="Reset a unit by itself when it flags a change.",
+    ),
+    reading_options,
+)
+
+
+def reading(values: Values) -> "Reading":
+    from streamcal.windows.reading import Reading
+
+    return Reading(values["columns"], values["pixel_scale"], values["native_rate"])
+
+
+def options(values: Values) -> "Options":
+    import dataclasses
+
+    from streamcal.calibrate.options import Options
+
+    return Options(
+        **{field.name: values[field.name] for field in dataclasses.fields(Options) if field.name in values}
+    )
+
+
+def request(values: Values) -> "Request":
+    """Options that change solutions become keys of the instrument, so that the store remembers them."""
+    from streamcal.calibrate.agreement import Request
+    from streamcal.instrument import read_resets
+
+    keys = {
+        "screening": ("screening", "enabled"),
+        "error_floor": ("screening", "error_floor"),
+        "cell_cap": ("screening", "cell_cap"),
+        "reset_on_change": ("changes", "reset"),
+        "lateness": ("time", "lateness"),
+    }
+    changes: dict[str, Values] = {}
+    for option, (table, key) in keys.items():
+        if values.get(option) is not None:
+            changes.setdefault(table, {})[key] = values[option]
+    if values["resets_matching"] and not values["resets"]:
+        raise click.UsageError("--resets-matching picks rows of the file given to --resets.")
+    if values["output"] == values["rejects"] is not None:
+        raise click.UsageError("-o and --rejects need different destinations.")
+    resets = read_resets(values["resets"], values["resets_matching"].split(",")) if values["resets"] else []
+    return Request(values["instrument"], values["basis"], changes, tuple(resets))

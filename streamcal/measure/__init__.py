@@ -1,0 +1,1 @@
+"""Use solutions on windows: predict their profiles, and locate their sources."""

@@ -1,0 +1,84 @@
+"""`predict` and `locate` for tables in memory."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pyarrow as pa
+
+from streamcal.errors import StreamcalWarning
+from streamcal.instrument.rates import TablePath
+from streamcal.measure.locating import Locator
+from streamcal.measure.matching import Calibration, Matcher
+from streamcal.measure.predicting import Predictor
+from streamcal.process import single_threaded_blas
+from streamcal.telescope import BasisSource, InstrumentSource
+from streamcal.windows import as_batches
+from streamcal.windows.reading import Reading
+
+
+def predict(
+    windows: Any,
+    store: Calibration,
+    *,
+    errors: bool = False,
+    columns: Mapping[str, str] | None = None,
+    pixel_scale: TablePath | None = None,
+    native_rate: TablePath | None = None,
+) -> pa.Table:
+    """The windows with `model`: the profile of unit flux, as calibrated, laid out as `samples`.
+
+    Parameters
+    ----------
+    windows
+        Anything that `Calibrator.update` takes.
+    store : path, Store or Calibrator
+        A store gives each row the solution for its time, a calibrator its current one. For many small
+        batches, open a `Store` once.
+    errors : bool
+        Add `model_error`, each sample's standard error.
+    columns, pixel_scale, native_rate
+        As for `Calibrator`.
+    """
+    return _apply(
+        Predictor(Matcher(store, "predict", Reading(columns, pixel_scale, native_rate)), errors), windows
+    )
+
+
+def locate(
+    windows: Any,
+    store: Calibration | None = None,
+    *,
+    fit: str | Iterable[str] = (),
+    constrain: bool = True,
+    instrument: InstrumentSource | None = None,
+    basis: BasisSource | None = None,
+    columns: Mapping[str, str] | None = None,
+    pixel_scale: TablePath | None = None,
+    native_rate: TablePath | None = None,
+) -> pa.Table:
+    """The windows with `fit_al`, `fit_ac`, `fit_flux`, their `*_error`, `chi2`, `dof` and `flags`.
+
+    Parameters
+    ----------
+    windows, columns, pixel_scale, native_rate
+        As for `predict`. No predicted location is needed.
+    store : path, Store or Calibrator, optional
+        Without one, the mean profile of `basis` for `instrument` (by default Gaia's) is fitted.
+    fit : iterable of {"background", "ac-rate"}
+        Fit these too, and add `model`, `fit_background` and, if asked for, `fit_ac_rate`.
+    constrain : bool
+        Apply the non-chromatic constraint, so that locations are relative to the origin of a source of the
+        reference colour. Otherwise they are in the frame of the calibration's predicted locations.
+    """
+    matcher = Matcher(store, "locate", Reading(columns, pixel_scale, native_rate), instrument, basis)
+    return _apply(Locator(matcher, fit, constrain), windows)
+
+
+def _apply(measure: Predictor | Locator, windows: Any) -> pa.Table:
+    matcher = measure.matcher
+    with single_threaded_blas:
+        batches = [measure(batch, "the windows", matcher.n_rows) for batch in as_batches(windows)]
+    if 2 * matcher.skipped.total() > matcher.n_rows:
+        warnings.warn(matcher.complaint(), StreamcalWarning, stacklevel=3)
+    return pa.Table.from_batches(batches or [measure(pa.record_batch({}), "the windows", 0)])

@@ -1,0 +1,194 @@
+"""Read a store, also while a run writes to it."""
+
+import bisect
+import functools
+import math
+import os
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from streamcal.arrays import Floats
+from streamcal.bases import fingerprint, read_basis
+from streamcal.errors import StreamcalError, StreamcalWarning
+from streamcal.instrument import Instrument, Unit
+from streamcal.instrument.timeline import Timeline
+from streamcal.model.basis import Basis
+from streamcal.model.solution import Solution
+from streamcal.store import manifest, solutions
+from streamcal.store.counts import Counts
+from streamcal.store.covariance import ShelvedRoot
+from streamcal.store.files import DamagedStoreError
+from streamcal.store.shelf import Shelf
+from streamcal.telescope import Telescope
+
+BASIS_FILE = "basis.npz"
+STATE_FOLDER = "state"
+
+_Index = dict[str, list[tuple[float, int]]]
+
+
+class Store:
+    """The solutions in a store, as of the commit that was the latest when it was opened, or a later one."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self._manifest = self._read_manifest()
+        self._instrument = Instrument(self._manifest["instrument"], str(self.path / manifest.NAME))
+        self._staged = dict(self._manifest["moves"])
+        folder = self.path / solutions.FOLDER
+        present = [file.name for file in folder.iterdir()] if folder.is_dir() else []
+        waiting = [name for name, staged in self._staged.items() if (self.path / staged).exists()]
+        # Listed again, since a file may have been moved into place between the two looks.
+        moved = [name for name in self._staged if (self.path / name).exists()]
+        self._numbers = sorted(solutions.file_numbers([*present, *waiting, *moved]))
+        if (missing := self._manifest["n_solution_files"] - len(self._numbers)) > 0:
+            raise DamagedStoreError(folder, f"{missing} of its files are missing")
+        self._load = functools.lru_cache(maxsize=4)(self._read_interval)
+        self._neighbours: dict[tuple[str, int], tuple[int, int | None]] = {}
+
+    @property
+    def counts(self) -> Counts:
+        """The account of every row that runs have read; in a store with no run, of the last replay's."""
+        counts = Counts.from_json(self._manifest["counts"])
+        for unit in self._manifest["units"].values():
+            counts.screen_out(unit["provisional"] or {})
+        replay = self._manifest.get("replay")
+        return Counts.from_json(replay["counts"]) if replay and not counts.read else counts
+
+    @property
+    def position(self) -> object:
+        """What the writer gave as its position, or else the number of rows that it took from pipes."""
+        return self._manifest["position"]
+
+    def solutions(self, unit: str | None = None) -> Iterator[Solution]:
+        """Every solution, or those of one unit, in time order."""
+        for number in self._numbers:
+            table, index = self._load(number)
+            rows = [row for name in (index if unit is None else [unit]) for row in index.get(name, ())]
+            yield from (self._solution(table, row) for _, row in sorted(rows))
+
+    def solution(self, unit: str, time: float = math.inf) -> Solution | None:
+        """The solution for a time; by default the newest.
+
+        For a time that no interval of the unit holds, it is the latest one before, or else the first one
+        after, but never one from beyond a reset. None if there is no such solution.
+        """
+        found = self._instrument.require_unit(unit)
+        timeline = Timeline(self._instrument.interval, found.resets)
+        if math.isnan(time):
+            raise StreamcalError("The time is NaN. Give a time in the instrument's unit.")
+        for direction in (-1, 1):
+            solution = self._nearest(found, timeline, time, direction)
+            if solution and (math.isinf(time) or timeline.epoch(solution.start) == timeline.epoch(time)):
+                return solution
+        return None
+
+    @functools.cached_property
+    def _telescope(self) -> Telescope:
+        return Telescope(self._instrument, self._basis())
+
+    def _tables(self) -> Iterator[pa.Table]:
+        """The rows of each interval number in turn."""
+        return (self._load(number)[0] for number in self._numbers)
+
+    def _basis(self) -> Basis:
+        path = self._current(BASIS_FILE)
+        try:
+            basis = read_basis(path)
+        except StreamcalError:
+            raise DamagedStoreError(path, "its basis cannot be read") from None
+        if fingerprint(basis) != self._manifest["basis"]:
+            raise DamagedStoreError(path, "it is not the basis that the store was made with")
+        return basis
+
+    def _read_manifest(self) -> manifest.Manifest:
+        return manifest.read(self.path, Shelf(0, self.path / STATE_FOLDER).adopt)
+
+    def _current(self, name: str) -> Path:
+        """A committed file is still in the staging folder if its writer died before moving it."""
+        staged = self.path / self._staged.get(name, name)
+        return staged if staged.exists() else self.path / name
+
+    def _read_interval(self, number: int) -> tuple[pa.Table, _Index]:
+        name = solutions.file_name(number)
+        try:
+            content = self._current(name).read_bytes()
+        except FileNotFoundError:
+            content = (self.path / name).read_bytes()
+        table = solutions.decode(content, self.path / name)
+        index: _Index = {}
+        for row, (unit, start) in enumerate(
+            zip(table["unit"].to_pylist(), table["start"].to_pylist(), strict=True)
+        ):
+            index.setdefault(unit, []).append((start, row))
+        return table, index
+
+    def _nearest(self, unit: Unit, timeline: Timeline, time: float, direction: int) -> Solution | None:
+        number = time if math.isinf(time) else timeline.number(time)
+        place = (
+            bisect.bisect_right(self._numbers, number) - 1
+            if direction < 0
+            else bisect.bisect_left(self._numbers, number)
+        )
+        while (found := self._next_file(unit.name, place, direction)) is not None:
+            table, index = self._load(self._numbers[found])
+            if rows := [row for start, row in index[unit.name] if (start <= time) == (direction < 0)]:
+                return self._solution(table, rows[-1 if direction < 0 else 0])
+            place = found + direction
+        return None
+
+    def _next_file(self, unit: str, place: int, direction: int) -> int | None:
+        """The first file from `place` on that holds the unit. The last search is remembered, since a silent
+        unit would otherwise walk the same gap for every batch."""
+        end = -1 if direction < 0 else len(self._numbers)
+        began, found = self._neighbours.get((unit, direction), (end, None))
+        searched = range(began, end if found is None else found + direction, direction)
+        for at in range(place, end, direction):
+            if at in searched:
+                if at != place:
+                    self._neighbours[unit, direction] = place, found
+                return found
+            if unit in self._load(self._numbers[at])[1]:
+                self._neighbours[unit, direction] = place, at
+                return at
+        self._neighbours[unit, direction] = place, None
+        return None
+
+    def _solution(self, table: pa.Table, row: int) -> Solution:
+        values = {
+            field.name: column[row].values.to_numpy().copy()
+            if pa.types.is_list(field.type)
+            else column[row].as_py()
+            for field, column in zip(table.schema, table.columns, strict=True)
+        }
+        unit = self._instrument.require_unit(values["unit"])
+        root = functools.partial(self._root, unit.borrows or unit.name, values["start"], values["errors"])
+        return Solution(**values, _model=self._telescope.model(unit), _root=root)
+
+    def _root(self, unit: str, start: float, errors: Floats) -> Floats:
+        try:
+            kept_start, root = self._kept_root(unit, start)
+        except DamagedStoreError:
+            self._manifest = self._read_manifest()  # a later commit may have dropped the file
+            kept_start, root = self._kept_root(unit, start)
+        root = root[: len(errors)]
+        if kept_start != start:
+            warnings.warn(
+                f"{self.path} keeps the covariance of each unit's newest solutions only. Older ones get "
+                "their own errors with the nearest kept correlations. Raise --keep-covariance for more.",
+                StreamcalWarning,
+                stacklevel=2,
+            )
+        return np.asarray(root * (errors / np.linalg.norm(root, axis=1))[:, None])
+
+    def _kept_root(self, unit: str, start: float) -> tuple[float, Floats]:
+        if not (kept := self._manifest["covariances"].get(unit)):
+            raise StreamcalError(
+                f"{self.path} keeps no covariance for {unit}. Calibrate with --keep-covariance 1."
+            )
+        kept_start, item = min(kept, key=lambda entry: abs(entry[0] - start))
+        return kept_start, ShelvedRoot(item)()

@@ -1,0 +1,46 @@
+"""An instrument together with a basis: all that it takes to model any unit."""
+
+import os
+from dataclasses import dataclass
+
+from streamcal.bases import default_basis, read_basis
+from streamcal.errors import StreamcalError
+from streamcal.instrument import Instrument, Unit, load_instrument
+from streamcal.model.basis import Basis
+from streamcal.model.compiled import Model, compile_model
+from streamcal.model.solution import Solution, lend
+
+InstrumentSource = str | os.PathLike[str] | Instrument
+BasisSource = str | os.PathLike[str] | Basis
+
+
+def load_basis(source: BasisSource) -> Basis:
+    return source if isinstance(source, Basis) else read_basis(source)
+
+
+@dataclass(frozen=True, eq=False)
+class Telescope:
+    instrument: Instrument
+    basis: Basis
+
+    @classmethod
+    def load(cls, instrument: InstrumentSource | None, basis: BasisSource | None) -> "Telescope":
+        """By default Gaia, and the instrument's own basis."""
+        loaded = load_instrument("gaia" if instrument is None else instrument)
+        return cls(loaded, default_basis(loaded) if basis is None else load_basis(basis))
+
+    def model(self, unit: Unit) -> Model:
+        kind, needed = unit.spec.geometry.kind, unit.spec.n_components
+        components = self.basis.find(kind, unit.basis_group)
+        if components is None or len(components) < needed:
+            raise StreamcalError(
+                f"Unit {unit.name} takes {needed} {kind.upper()} components, but the basis has "
+                f"{len(components or ())}. Lower `components` in {self.instrument.origin}, or give a basis "
+                "that was made for this instrument."
+            )
+        return compile_model(unit.spec, components, self.instrument.dependences)
+
+    def with_borrowers(self, solution: Solution) -> list[Solution]:
+        """A solution, and then its copy for each unit that borrows it."""
+        borrowers = self.instrument.borrowers(solution.unit)
+        return [solution, *(lend(solution, unit.name, self.model(unit)) for unit in borrowers)]
