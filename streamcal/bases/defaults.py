@@ -47,7 +47,7 @@ def _source(instrument: Instrument) -> tuple[str, tuple[float, float] | None]:
     if "seeing_fwhm" not in settings:
         if not name:
             raise StreamcalError(
-                "there is no basis. Set `seeing_fwhm = [low, high]` (pixels) under `[basis]`, or pass --basis."
+                "no basis is named. Set `basis.seeing_fwhm = [low, high]`, in pixels, or pass --basis."
             )
         return name, None
     low, high = settings["seeing_fwhm"]

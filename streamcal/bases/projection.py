@@ -74,7 +74,7 @@ def derivatives(alpha: Floats) -> Floats:
 
 
 def _quadrature(functions: Functions) -> tuple[Floats, Floats]:
-    """Nodes and weights, exact for products of the functions, out to where 10⁻³ of a tail's square is left."""
+    """Nodes and weights, exact for products of the functions, that miss only 10⁻³ of a tail's square."""
     nodes, weights = np.polynomial.legendre.leggauss(5)
     centres = np.arange(-20 * functions.core, 20 * functions.core) / 2 + 0.25
     return np.add.outer(centres, nodes / 4).ravel(), np.tile(weights / 4, len(centres))

@@ -48,7 +48,9 @@ def seeing_basis(
             mean = profiles.mean(axis=0)
             mean = (mean + mean[::-1]) / 2
             mean = (mean + mean[:, ::-1]) / 2
-            entries[kind] = compact(build_components(mean, profiles - mean, counts[kind], spare=spare))
+            entries[kind] = compact(
+                build_components(mean, profiles - mean, counts[kind], spare=spare, floor=0.1)
+            )
     return Basis(entries)
 
 
@@ -64,7 +66,7 @@ class _Plane:
         self._fwhm = fwhm
         # The transform repeats the image every `period` pixels.
         period = 4 * max(cores) + 2 * fwhm[1]
-        count = math.ceil(period * min(1.0, 2.0 / fwhm[0]))
+        count = math.ceil(period * min(1.0, 3.0 / fwhm[0]))
         self._al = (np.arange(count) + 0.5) / period
         self._ac = (np.arange(-count, count) + 0.5) / period
         self._frequency = np.add.outer(self._al, 1j * self._ac)
@@ -93,6 +95,7 @@ class _Plane:
             radius = width * np.abs(frequency + (stretch + _complex(rng, 0.04)) * frequency.conj())
             transfer += share * profile(radius) * self._moved(_complex(rng, 0.06 * width * fwhm))
         transfer *= _aberration(rng, frequency)
+        transfer += rng.uniform(0, 0.3) * (self._knots(rng, fwhm) - transfer)
         transfer *= self._moved(-self._centroid(transfer, observed / 2.355))
         return with_total(2 * (self._to_alpha[0] @ transfer @ self._to_alpha[1].T).real, 1.0)
 
@@ -100,6 +103,15 @@ class _Plane:
         return np.outer(
             np.exp(-2j * np.pi * self._al * offset.real), np.exp(-2j * np.pi * self._ac * offset.imag)
         )
+
+    def _knots(self, rng: np.random.Generator, fwhm: float) -> Array:
+        """A few sharp spots in the core: real optics leave finer structure there than smooth profiles have."""
+        shares = rng.dirichlet(np.ones(8))
+        al, ac = (
+            np.exp(-2j * np.pi * np.outer(axis, rng.normal(0, 0.25 * fwhm, len(shares))))
+            for axis in (self._al, self._ac)
+        )
+        return np.asarray(al * shares @ ac.T * _kolmogorov(0.4 * fwhm * np.abs(self._frequency)))
 
     def _centroid(self, transfer: Array, sigma: float) -> complex:
         """The windowed centroid, which is the peak of the image smoothed by the window: Newton's method."""

@@ -100,14 +100,16 @@ def _transform(axis: int, reach: int) -> Array:
     return np.asarray(np.sqrt(cutoff) * waves @ to_series, dtype=np.complex64)
 
 
-def detector_blur(axis: int, reach: int, diffusion_um: float, spline_order: int = 0) -> Floats:
-    """The matrix that applies charge diffusion, clocking and the pixel to values on `grid(reach)`.
+def detector_blur(
+    axis: int, reach: int, diffusion_um: float, spline_order: int = 0, pixels: int = 1
+) -> Floats:
+    """The matrix that applies charge diffusion, clocking and a box of `pixels` to values on `grid(reach)`.
 
     The outermost two pixels of the result are not to be trusted. With a `spline_order`, the result is the
     coefficients of the B-spline through the blurred values.
     """
     frequency = np.fft.rfftfreq(4096, 1 / OVERSAMPLING)
     response = np.exp(-2 * (np.pi * frequency * diffusion_um / PIXEL_UM[axis]) ** 2)
-    response *= np.sinc(frequency) * np.sinc(frequency * CLOCKING_PIXELS[axis])
+    response *= pixels * np.sinc(pixels * frequency) * np.sinc(frequency * CLOCKING_PIXELS[axis])
     response /= np.sinc(frequency / OVERSAMPLING) ** spline_order
     return np.asarray(toeplitz(np.fft.irfft(response)[: 2 * OVERSAMPLING * reach + 1]))
