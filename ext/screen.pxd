@@ -2,7 +2,7 @@ cdef class Screen:
     cdef double read_variance, error_floor, clip2, chi2_limit
     cdef double[::1] scatter
     cdef int max_masked, head, n_samples
-    cdef bint for_pilot
+    cdef bint for_pilot, reweight
     # Results for the window in hand.
     cdef double flux, chi2
     cdef int n_used

@@ -22,15 +22,17 @@ cdef class Screen:
     """One thread's screening rule.
 
     scatter : (N_LEVELS,) the pilot's relative error, which adds to the noise when samples are judged.
-    for_pilot : weigh by that sum too, and keep estimated fluxes on the scale of the mean profile.
+    reweight : divide a window's weight by its χ² a sample, as if its noise had an unknown scale.
+    for_pilot : unless reweighting, weigh by that sum too; keep estimated fluxes on the scale of the mean profile.
     """
 
     def __init__(self, int head, int n_samples, double read_noise, double error_floor, double clip_sigma,
-                 double chi2_limit, int max_masked, scatter, bint for_pilot):
+                 double chi2_limit, int max_masked, scatter, bint reweight, bint for_pilot):
         require(len(scatter) == N_LEVELS and n_samples > 0 and max_masked >= 0, "screen")
         self.head, self.n_samples, self.read_variance = head, n_samples, read_noise * read_noise
         self.error_floor, self.clip2, self.chi2_limit = error_floor, clip_sigma * clip_sigma, chi2_limit
         self.max_masked, self.scatter, self.for_pilot = max_masked, np.array(scatter, float), for_pilot
+        self.reweight = reweight
         self.factors, self.targets, self.envelope, self.noise, self.excess = np.zeros((5, n_samples))
         self.levels = np.zeros(n_samples, np.uint8)
 
@@ -77,7 +79,7 @@ cdef class Screen:
                 cross, power = 0, 1e-300
                 for s in range(n):
                     if live[s]:
-                        share = model[s] / (self.noise[s] + self.excess[s])
+                        share = model[s] / self.noise[s]
                         cross += share * samples[s]
                         power += share * model[s]
                 self.flux = larger(cross / power, 1e-3)
@@ -108,6 +110,12 @@ cdef class Screen:
         # Flux and profile trade against each other, and nothing else would stop the pilot's scale drifting.
         cdef double flux = self.flux * model_sum / mean_sum if estimate and self.for_pilot else self.flux
         cdef double empty = noise_floor(record, self.read_variance)
+        if self.reweight:
+            value = 0
+            for s in range(n):
+                if live[s]:
+                    value += (samples[s] - self.flux * model[s]) ** 2 / self.noise[s]
+            weight /= larger(value / self.n_used, 1)
         for s in range(n):
             if not live[s]:
                 self.targets[s] = 0
@@ -117,7 +125,9 @@ cdef class Screen:
             share = samples[s] + empty
             if (variance == NULL or variance[s] <= 0) and share > value and (share - value) ** 2 > 16 * share:
                 value = share - 4 * sqrt(share)
-            value += self.excess[s] if self.for_pilot else (self.error_floor * flux * self.envelope[s]) ** 2
+            value += (self.error_floor * flux * self.envelope[s]) ** 2
+            if self.for_pilot and not self.reweight:
+                value += self.excess[s]
             value = sqrt(weight / value)
             self.factors[s], self.targets[s] = flux * value, (samples[s] - flux * mean[s]) * value
         return ACCEPTED

@@ -17,5 +17,6 @@ class Screen:
         chi2_limit: float,
         max_masked: int,
         scatter: Floats,
+        reweight: bool,
         for_pilot: bool,
     ) -> None: ...

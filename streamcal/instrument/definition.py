@@ -22,6 +22,7 @@ class Screening:
     enabled: bool
     clip_sigma: float
     error_floor: float
+    reweight: bool
     cell_cap: int
     cell_bins: int
     pedestal: float = 0.2

@@ -231,6 +231,8 @@ class Checks:
                 for block in self.blocks:
                     signal[block.rows] = block.signal()
                 return signal
+            if name == "phase":
+                return np.asarray(self._fields["time"] / self._instrument.interval % 1)
             if name in ("source_al", "source_ac") and self._purpose == "locate":
                 return self._fields[name]
         return self._needed(name, used)
