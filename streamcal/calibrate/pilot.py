@@ -26,6 +26,8 @@ _ROUNDS = 3
 _QUANTILE = 0.8  # see GAUSSIAN_80 in ext/design.pyx
 _LEAST_SCATTER = 0.002
 _WINDOW_SIGMA = 4.0
+# A pilot's errors are far from Gaussian: at the ends of the dependences they are several times the usual.
+_TAIL_ALLOWANCE = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,7 @@ class Pilot:
             self.chi2_limit if strict else math.inf,
             max(1, windows.n_samples // 50),
             self.scatter,
+            settings.reweight,
             for_pilot,
         )
 
@@ -64,13 +67,15 @@ class Pilot:
 def fit_pilot(model: Model, block: Windows, read_noise: float, settings: Screening) -> Pilot:
     """Start from the mean profile, then measure the scatter and fit what lies within it, in turns."""
     spec = model.spec
-    windows = spread_sample(block, model.layout, _WINDOWS[spec.geometry.kind])
-    degrees = model.layout.exponents.sum(axis=1)
-    affordable = [d for d in (1, 2, 3) if np.sum(degrees <= d) * _WINDOWS_A_TERM <= len(windows)]
-    monomials, products, product_index = _terms(model, max(affordable, default=0))
+    # Reweighting passes the pilot's errors on to the solution, so then it is worth more work.
+    effort = 2 if settings.reweight else 1
+    windows = spread_sample(block, model.layout, effort * _WINDOWS[spec.geometry.kind])
+    monomials, products, product_index = global_terms(
+        model, affordable_degree(model, len(windows) / _WINDOWS_A_TERM)
+    )
     count = min(spec.n_components, _MAX_COMPONENTS)
     design, columns = _design(model, count), tile_columns(count, 1)
-    prior = np.repeat(spec.prior_width * model.components.scales[:count], monomials.size) ** -2.0
+    prior = np.repeat(spec.prior_width * model.components.scales[:count], monomials.size)
     tiles, order = design.tiles(windows.records), np.arange(len(windows))
     misfit, levels = np.empty(windows.samples.shape), np.empty(windows.samples.shape, np.uint8)
 
@@ -86,33 +91,54 @@ def fit_pilot(model: Model, block: Windows, read_noise: float, settings: Screeni
         return Pilot(monomials, polynomials, _scatter(misfit, levels, fluxes))
 
     pilot = measured(np.zeros((monomials.size, count)), np.full(kernel.N_LEVELS, 0.3))
-    for turn in range(_ROUNDS):
-        if turn == _ROUNDS - 1:
+    for remaining in reversed(range(effort * _ROUNDS)):
+        if not remaining:
             pilot = _with_limit(pilot, sweep(pilot), windows.n_samples)
         fold = CondensedFold(products, design.n_tiles)
         sweep(pilot, fold)
-        # The prior keeps these normal equations well posed, and a pilot needs few digits.
-        normal = fold.normal_matrix(columns, product_index)
-        normal[np.diag_indices(len(prior))] += prior + 1e-12 * np.diagonal(normal)[:-1]
-        normal[-1, -1] = 2 * normal[-1, -1] + 1
-        if not cholesky(normal):
-            break
-        solution = normal[:-1, -1].copy()
-        back_substitute(normal, solution)
-        if not np.isfinite(solution).all():
+        if (solution := solve_normal(fold.normal_matrix(columns, product_index), prior)) is None:
             break
         pilot = measured(solution.reshape(count, -1).T, pilot.scatter)
+    pilot = Pilot(monomials, pilot.polynomials, _TAIL_ALLOWANCE * pilot.scatter)
     return _with_limit(pilot, sweep(pilot), windows.n_samples)
 
 
-@functools.lru_cache(maxsize=512)
-def _terms(model: Model, degree: int) -> tuple[Monomials, Monomials, Array]:
-    """The model's monomials up to a total degree, over the whole range: a pilot has no knots."""
-    exponents = model.layout.exponents[model.layout.exponents.sum(axis=1) <= degree]
+def affordable_degree(model: Model, most_terms: float) -> int:
+    """The highest total degree, up to 4, at which the model has no more monomials than this."""
+    degrees = _exponents(model).sum(axis=1)
+    return max((degree for degree in range(1, 5) if np.sum(degrees <= degree) <= most_terms), default=0)
+
+
+def solve_normal(normal: Floats, prior: Floats) -> Floats | None:
+    """Solve normal equations, which are destroyed. The prior keeps them well posed, and few digits are needed."""
+    normal[np.diag_indices(len(prior))] += prior**-2.0 + 1e-12 * np.diagonal(normal)[:-1]
+    normal[-1, -1] = 2 * normal[-1, -1] + 1
+    if not cholesky(normal):
+        return None
+    solution = normal[:-1, -1].copy()
+    back_substitute(normal, solution)
+    return solution if np.isfinite(solution).all() else None
+
+
+@functools.lru_cache(maxsize=64)
+def global_terms(model: Model, degree: int) -> tuple[Monomials, Monomials, Array]:
+    """Monomials up to a total degree, over the whole range of the dependences."""
+    exponents = _exponents(model)[_exponents(model).sum(axis=1) <= degree]
     sums, index = product_table(exponents)
     low, high = (np.array([edges[end] for edges in model.layout.edges]) for end in (0, -1))
     box = (low + high) / 2, (high - low) / 2
     return Monomials(exponents, *box), Monomials(sums, *box), index
+
+
+@functools.lru_cache(maxsize=64)
+def _exponents(model: Model) -> Array:
+    """The model's own monomials. A pilot has no knots, so each knot buys it one more power."""
+    exponents = model.layout.exponents
+    found = set(map(tuple, exponents.tolist()))
+    for index, edges in enumerate(model.layout.edges):
+        for power in range(exponents[:, index].max() + len(edges) - 1):
+            found.add(tuple(power * (other == index) for other in range(exponents.shape[1])))
+    return np.array(sorted(found), dtype=int).reshape(len(found), exponents.shape[1])
 
 
 def _design(model: Model, count: int) -> Design:

@@ -43,8 +43,12 @@ def optics(output: str, instrument: str, seed: int) -> None:
 
 @command.command("train")
 @shared.inputs
-@click.option("-o", "--output", required=True, type=click.Path(dir_okay=False), help="The .npz file to write.")
-@click.option("--instrument", metavar="NAME|FILE", default="gaia", show_default=True, help="A built-in, or a TOML file.")
+@click.option(
+    "-o", "--output", required=True, type=click.Path(dir_okay=False), help="The .npz file to write."
+)
+@click.option(
+    "--instrument", metavar="NAME|FILE", default="gaia", show_default=True, help="A built-in, or a TOML file."
+)
 @click.option("--basis", metavar="FILE", help="The generic basis to start from.  [default: the instrument's]")
 @shared.memory_option
 @shared.reading_options
@@ -68,7 +72,9 @@ def train(inputs: tuple[str, ...], output: str, instrument: str, basis: str | No
     if output == "-":
         raise click.BadParameter("a basis goes to a file, such as trained.npz.", param_hint="--output")
     sources = find_sources(inputs)
-    trainer = Trainer(Telescope.load(instrument, basis), shared.reading(values), shared.options(values).shelf_bytes / 2)
+    trainer = Trainer(
+        Telescope.load(instrument, basis), shared.reading(values), shared.options(values).shelf_bytes / 2
+    )
     with console.progress("Reading", console.total_rows(sources)) as advance:
         trainer.read(sources, advance)
     check_account(trainer.counts, trainer.intake.examples, console.names(sources))
@@ -76,5 +82,9 @@ def train(inputs: tuple[str, ...], output: str, instrument: str, basis: str | No
         trained = trainer.train(advance)
     write_basis(trained.basis, output)
     for name, count in trained.windows.items():
-        console.say(f"{name}: trained on {count:,} windows" if count else f"{name}: too few windows; kept the generic basis")
+        console.say(
+            f"{name}: trained on {count:,} windows"
+            if count
+            else f"{name}: too few windows; kept the generic basis"
+        )
     console.say(f"{output}: fingerprint {fingerprint(trained.basis)}")

@@ -80,18 +80,19 @@ threads_option = click.option(
     show_default=True,
     help="Results do not depend on it.",
 )
+memory_option = click.option(
+    "--memory",
+    metavar="SIZE",
+    default="2GB",
+    show_default=True,
+    callback=_size,
+    help="Spill to disk beyond this.",
+)
 calibration_options = _together(
     click.option("--store", metavar="DIR", required=True, help="The folder for solutions and state."),
     telescope_options,
     threads_option,
-    click.option(
-        "--memory",
-        metavar="SIZE",
-        default="2GB",
-        show_default=True,
-        callback=_size,
-        help="Spill to disk beyond this.",
-    ),
+    memory_option,
     click.option(
         "--fold",
         type=click.Choice(["householder", "condensed"]),
