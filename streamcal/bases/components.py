@@ -113,7 +113,7 @@ def _principal(profiles: Floats, metric: _Metric, count: int) -> tuple[Floats, F
         return profiles[:0], np.zeros(0)
     if len(profiles) > profiles[0].size:
         # A triangle with the same sums of products stands in for a long ensemble.
-        triangle = np.linalg.qr(profiles.reshape(len(profiles), -1), mode="r")
+        triangle = np.asarray(np.linalg.qr(profiles.reshape(len(profiles), -1), mode="r"))
         profiles = triangle.reshape(-1, *profiles.shape[1:])
     vectors = metric(profiles)
     variances, mixes = np.linalg.eigh(vectors @ vectors.T)

@@ -61,8 +61,8 @@ def _needs(instrument: Instrument) -> tuple[Need, ...]:
     # A family that takes any name lists no units, and any override may apply to it.
     for family in instrument.document["units"].values():
         if family["name"] == "*":
-            for override in [{}, *instrument.document["overrides"].values()]:
-                entry = {**family, **override}
+            overridden = [{**family, **override} for override in instrument.document["overrides"].values()]
+            for entry in [family, *overridden]:
                 needs.append((Geometry(*entry["samples"], *entry["binning"]), entry["components"]))
     return tuple(dict.fromkeys(needs))
 

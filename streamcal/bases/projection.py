@@ -21,7 +21,7 @@ def projector(functions: Functions, positions: Floats) -> Floats:
     """
     # With these weights a tail takes the flux of the wing that it stands for, not the height of its start.
     root_weight = np.maximum(np.abs(positions) / (functions.core + 0.5), 1.0)
-    return np.linalg.pinv(functions.values(positions) * root_weight[:, None]) * root_weight
+    return np.asarray(np.linalg.pinv(functions.values(positions) * root_weight[:, None]) * root_weight)
 
 
 def project(samples: Array, positions: tuple[Floats, ...], cores: tuple[int, ...]) -> Floats:

@@ -105,7 +105,7 @@ class _Plane:
         )
 
     def _knots(self, rng: np.random.Generator, fwhm: float) -> Array:
-        """A few sharp spots in the core: real optics leave finer structure there than smooth profiles have."""
+        """A few sharp spots in the core: real optics leave finer structure than smooth profiles have."""
         shares = rng.dirichlet(np.ones(8))
         al, ac = (
             np.exp(-2j * np.pi * np.outer(axis, rng.normal(0, 0.25 * fwhm, len(shares))))

@@ -1,5 +1,6 @@
 """`streamcal simulate`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import click
@@ -20,7 +21,7 @@ class _Span(click.ParamType):  # type: ignore[type-arg]
         return low, high
 
 
-def _effect(name: str, text: str) -> Any:
+def _effect(name: str, text: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """An option for a number in `Effects`, which holds its default and its limits."""
     return click.option(name, type=float, metavar="X", help=text)
 

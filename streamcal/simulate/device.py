@@ -10,7 +10,7 @@ from scipy.special import expit
 from streamcal.arrays import Array, Floats
 from streamcal.simulate import optics
 
-SPLINE_ORDER = 6  # on three knots a pixel, a quintic is good to about 1e-5 of the peak
+SPLINE_ORDER = 6  # on three knots a pixel, a quintic moves an image by under 1e-4 pixel
 NU_EFF_RANGE = (1.05, 2.0)
 MU_RANGE = (14.0, 1979.0)
 BINNED_PIXELS = 12

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
-from scipy.interpolate import BSpline
 
 from streamcal.arrays import Array, Floats
 from streamcal.errors import StreamcalError
@@ -152,8 +151,10 @@ def _reach(first_pixel: Floats, n_pixels: int, axis: int) -> int:
 def _spline_pieces() -> Floats:
     """[power, knot]: the weights of the knots around a point, as polynomials in its fractional position."""
     fraction = np.linspace(0, 1, SPLINE_ORDER)
-    spline = BSpline.basis_element(np.arange(SPLINE_ORDER + 1.0))
-    return np.linalg.solve(np.vander(fraction), spline(np.add.outer(fraction, np.arange(SPLINE_ORDER)[::-1])))
+    # A B-spline is a repeated difference of truncated powers. Importing SciPy's would add 0.3 s to the start.
+    distance = np.add.outer(fraction, np.arange(-SPLINE_ORDER, SPLINE_ORDER))
+    values = np.diff(np.maximum(distance, 0) ** (SPLINE_ORDER - 1), SPLINE_ORDER)[:, ::-1]
+    return np.asarray(np.linalg.solve(np.vander(fraction), values) / math.factorial(SPLINE_ORDER - 1))
 
 
 def _taps(position: Floats, reach: int) -> tuple[int, Array]:

@@ -5,7 +5,6 @@ import functools
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
-from scipy.linalg import toeplitz
 from scipy.special import expit, spherical_jn
 
 from streamcal.arrays import Array, Floats
@@ -112,4 +111,5 @@ def detector_blur(
     response = np.exp(-2 * (np.pi * frequency * diffusion_um / PIXEL_UM[axis]) ** 2)
     response *= pixels * np.sinc(pixels * frequency) * np.sinc(frequency * CLOCKING_PIXELS[axis])
     response /= np.sinc(frequency / OVERSAMPLING) ** spline_order
-    return np.asarray(toeplitz(np.fft.irfft(response)[: 2 * OVERSAMPLING * reach + 1]))
+    points = np.arange(2 * OVERSAMPLING * reach + 1)
+    return np.asarray(np.fft.irfft(response)[np.subtract.outer(points, points)])

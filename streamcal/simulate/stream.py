@@ -181,7 +181,7 @@ class _Stream:
             al_rate=rates.al_rate,
             ac_rate=rates.ac_rate,
             flux=10 ** (0.4 * (ZERO_POINT - magnitude)) * self._seconds,
-            charge_injection_distance=rng.integers(detector.INJECTION_PERIOD_LINES, size=shape) + 1.0,
+            charge_injection_distance=np.floor(rng.uniform(1, detector.INJECTION_PERIOD_LINES + 1, shape)),
         )
         columns = {name: column for name, column in stars._asdict().items() if name not in rates._fields}
         columns.update((name, getattr(rates, name)) for name in _RATE_COLUMNS[self._effects.rates])
