@@ -28,6 +28,7 @@ class Admitted:
     reasons: Array
     used: Array
     counts: Counts
+    unit_ids: Array  # of every row; -1 where it has no unit
 
 
 class Intake:
@@ -57,9 +58,8 @@ class Intake:
         used = good & ~decoded.reserved
         n_good, n_used = np.count_nonzero(good), np.count_nonzero(used)
         rejected = count_reasons(reasons) if n_good < len(good) else Counter()
-        return Admitted(
-            groups, reasons, used, Counts(len(good), int(n_used), int(n_good - n_used), 0, rejected)
-        )
+        counts = Counts(len(good), int(n_used), int(n_good - n_used), 0, rejected)
+        return Admitted(groups, reasons, used, counts, decoded.unit_ids)
 
 
 def count_reasons(reasons: Array) -> Counter[str]:

@@ -108,10 +108,10 @@ class Matcher:
         for _, in_interval in groups(Timeline(length).grid_times(times) if by_time else np.zeros(len(times))):
             for unit_id, in_unit in groups(unit_ids[in_interval]):
                 unit, index = self._decoder.units[unit_id], in_interval[in_unit]
-                if not by_time:
+                if not isinstance(self._source, Store):
                     yield index, unit, 0.0
                     continue
-                for start, in_part in groups(Timeline(length, unit.resets).starts(times[index])):
+                for start, in_part in groups(self._source._timeline(unit).starts(times[index])):
                     yield index[in_part], unit, start
 
     def _find(self, name: str, start: float) -> Solution | None:

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import os
+import shutil
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -45,6 +46,14 @@ def write_file(path: Path, *parts: bytes | memoryview, durable: bool = True) -> 
     except BaseException:
         path.unlink(missing_ok=True)
         raise
+
+
+def link_file(source: Path, target: Path) -> None:
+    """Give a file that will never change a second name or, where links cannot reach, a copy."""
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)
 
 
 def sync(path: Path) -> None:

@@ -6,6 +6,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterator
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import numpy as np
@@ -78,14 +79,22 @@ class Store:
         after, but never one from beyond a reset. None if there is no such solution.
         """
         found = self._instrument.require_unit(unit)
-        timeline = Timeline(self._instrument.interval, found.resets)
+        timeline = self._timeline(found)
         if math.isnan(time):
             raise StreamcalError("The time is NaN. Give a time in the instrument's unit.")
         for direction in (-1, 1):
             solution = self._nearest(found, timeline, time, direction)
             if solution and (math.isinf(time) or timeline.epoch(solution.start) == timeline.epoch(time)):
                 return solution
+            if solution and solution.start <= time < solution.stop:  # it was made without that reset
+                return solution
         return None
+
+    def _timeline(self, unit: Unit) -> Timeline:
+        """With the resets that replays have used, besides the instrument's."""
+        added = self._manifest.get("replay", {}).get("resets", ())
+        times = {reset["time"] for reset in added if fnmatchcase(unit.name, reset["units"])}
+        return Timeline(self._instrument.interval, tuple(sorted(times.union(unit.resets))))
 
     @functools.cached_property
     def _telescope(self) -> Telescope:

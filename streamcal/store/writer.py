@@ -19,7 +19,7 @@ from streamcal.model.solution import Solution
 from streamcal.store import manifest, partials, solutions
 from streamcal.store.counts import Counts
 from streamcal.store.covariance import ShelvedRoot
-from streamcal.store.files import DamagedStoreError, sync, write_file, writing
+from streamcal.store.files import DamagedStoreError, link_file, sync, write_file, writing
 from streamcal.store.reader import BASIS_FILE, STATE_FOLDER, Store
 from streamcal.store.shelf import Item, Shelf
 from streamcal.telescope import Telescope
@@ -47,7 +47,7 @@ class StoreWriter:
         self.shelf = Shelf(budget, path.absolute() / STATE_FOLDER)
         self._root = path.absolute()  # the host program may change its current folder
         self._solutions: dict[tuple[str, float], Solution] = {}
-        self._files: dict[str, Callable[[], bytes]] = {}
+        self._files: dict[str, Callable[[], bytes | Path]] = {}
         self._pinned: list[Item] = []
         self.pending_bytes = 0
         # Chosen before anything is made, so that a wrong option leaves no folder behind.
@@ -75,6 +75,10 @@ class StoreWriter:
 
     def add_partial(self, record: partials.PartialRecord, triangle: Item) -> None:
         self._files[f"{partials.FOLDER}/{record.name}"] = lambda: partials.encode(record, triangle.load())
+
+    def add_partial_file(self, name: str, path: Path) -> None:
+        """Keep a partial that is encoded already, without reading it."""
+        self._files[f"{partials.FOLDER}/{name}"] = lambda: path
 
     def commit(self, changes: Mapping[str, Any], tables: Iterable[tuple[int, pa.Table]] = ()) -> None:
         """Make durable, all or none: changes to the manifest, all that was added, rows by interval."""
@@ -190,9 +194,13 @@ class StoreWriter:
         shutil.rmtree(self._root / _STAGING)
         (self._root / _STAGING).mkdir()
 
-    def _stage(self, content: bytes) -> str:
+    def _stage(self, content: bytes | Path) -> str:
         name = f"{_STAGING}/{secrets.token_hex(10)}"
-        write_file(self._root / name, content)
+        if isinstance(content, Path):
+            link_file(content, self._root / name)
+            sync(self._root / name)
+        else:
+            write_file(self._root / name, content)
         return name
 
     def _pending_tables(self) -> Iterable[tuple[int, pa.Table]]:
