@@ -189,7 +189,7 @@ class _Stream:
         columns["reserved"] = rng.random(shape) < self._reserved
         # A dependence of the user's own has no effect on the light, but a run needs its column.
         for dependence in self._instrument.dependences:
-            if dependence.name not in {*columns, *rates._fields}:
+            if dependence.name not in {*columns, *rates._fields, "signal", "phase"}:  # these two are derived
                 columns[dependence.name] = rng.uniform(dependence.low, dependence.high, shape)
         return columns, stars
 

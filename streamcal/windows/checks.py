@@ -188,7 +188,9 @@ class Checks:
         return self._columns.numbers(name)
 
     def _convert_rates(self, converter: RateConverter | None) -> None:
-        drifting = self._traits[trait.MAX_AL_RATE] > 0
+        # A model without smear may still have a rate among its dependences.
+        across = (self._traits[trait.MAX_AC_RATE] > 0) | self._uses("ac_rate")
+        drifting = (self._traits[trait.MAX_AL_RATE] > 0) | self._uses("al_rate") | across
         if (eta_dot := self._needed("eta_dot", drifting)) is None:
             return
         if converter is None:
@@ -198,7 +200,6 @@ class Checks:
             )
         mu = self._needed("mu", drifting)
         assert mu is not None
-        across = self._traits[trait.MAX_AC_RATE] > 0
         zeta_dot = self._columns.numbers("zeta_dot") if "zeta_dot" in self._columns else None
         self._refuse(drifting & ~np.isfinite(eta_dot), Reason.BAD_RATE, "eta_dot", eta_dot, "a number")
         if zeta_dot is not None:
@@ -223,6 +224,10 @@ class Checks:
             Reason.NO_RATE_CALIBRATION,
             lambda row: f"the unit is {self._unit(row).name}, and `time` {self._fields['time'][row]:.10g}.",
         )
+
+    def _uses(self, name: str) -> Array:
+        names = [dependence.name for dependence in self._instrument.dependences]
+        return self._traits[trait.USES + names.index(name)] > 0 if name in names else np.zeros_like(self.ok)
 
     def _dependence_values(self, name: str, used: Array) -> Floats | None:
         if name not in self._columns:
