@@ -59,7 +59,7 @@ def _folder(folder: Path) -> list[FileSource]:
     if _is_store(folder):
         raise StreamcalError(f"{folder} is a streamcal store, not a table of windows. Give it to --store.")
     paths, strays = [], []
-    for path in _walk(folder, set()):
+    for path in walk(folder, set()):
         if path.is_dir():
             strays.append(f"{path} is a streamcal store.")
         elif not path.is_file():
@@ -85,7 +85,7 @@ def _is_store(folder: Path) -> bool:
     return (folder / "store.json").is_file()
 
 
-def _walk(folder: Path, visited: set[Path]) -> Iterator[Path]:
+def walk(folder: Path, visited: set[Path]) -> Iterator[Path]:
     """Files and stores. Names that start with `.` or `_` are, by Hive's convention, not data."""
     visited.add(folder.resolve())
     for path in sorted(folder.iterdir(), key=_natural):
@@ -94,7 +94,7 @@ def _walk(folder: Path, visited: set[Path]) -> Iterator[Path]:
         if not path.is_dir() or _is_store(path):
             yield path
         elif path.resolve() not in visited:
-            yield from _walk(path, visited)
+            yield from walk(path, visited)
 
 
 def _natural(path: Path) -> tuple[list[str | int], str]:
