@@ -5,15 +5,21 @@ from dataclasses import dataclass
 
 from streamcal.calibrate.running import Information, combine
 
-_NOISE_SIGMA = 8
+# The rise in χ² for each parameter, beyond its expected 1, that noise could explain: this much, and so many
+# of its standard deviations.
 _LEAST_EXCESS = 0.5
+_NOISE_SIGMA = 8
 _DRIFT_MARGIN = 2.5
-_DRIFT_MEMORY = 0.9  # for each interval
+# Among fewer windows, a bad one can pass the screening, and would look like a change.
+_FEWEST_WINDOWS = 30
+# The drift that is allowed for moves towards what each interval shows, by at most these factors unless the
+# interval proves more. The fall must be slow, since the lag passes through zero when a drift turns round.
+_DRIFT_FALL, _DRIFT_RISE = 0.9, 1.1
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """`drift` is the fastest recent rate of change, or None until two intervals have been compared."""
+    """`drift` is the fastest steady change that fits the recent intervals; None until two were compared."""
 
     running: Information
     drift: float | None
@@ -26,25 +32,30 @@ def advance(
     """One step of the filter. With `reset`, a change makes it forget what came before.
 
     The rise in χ² on merging measures the disagreement. Noise gives about one for each parameter, but any
-    steady drift gives more, since the running solution lags. So the excess is turned into a rate of change,
-    and it is a jump in that rate which counts.
+    steady drift gives more, since the running solution lags. So the rise is turned into the least and the
+    greatest rate of change that could have caused it, and it is a jump in that rate which counts.
     """
     merged = combine(new, [running], time_constant)
-    if running is None or merged is new or not new.strength or not running.strength:
+    if running is None or merged is new or new.n_windows < _FEWEST_WINDOWS or not running.strength:
         return Step(merged, drift, False)
     weight, n_parameters = running.weight_at(new, time_constant), new.accumulator.n_parameters
+    lag = new.time - running.mean_time
+    lever = lag * math.sqrt(new.strength * weight * running.strength / merged.strength)
     apart = new.accumulator.chi2 + weight * running.accumulator.chi2
-    noise = max(apart / max(merged.n_data - 2 * n_parameters, 1), 1)
-    excess = max((merged.accumulator.chi2 - apart) / (n_parameters * noise) - 1, 0)
-    lever = math.sqrt(new.strength * weight * running.strength / merged.strength) * (
-        new.time - running.mean_time
-    )
-    if not lever > 0:
+    rise = (merged.accumulator.chi2 - apart) / n_parameters
+    if not (0 < lever < math.inf and math.isfinite(rise)):
         return Step(merged, drift, False)
-    rate = math.sqrt(excess) / lever
-    significant = excess > _LEAST_EXCESS + _NOISE_SIGMA * math.sqrt(2 / n_parameters)
-    changed = significant and drift is not None and rate > _DRIFT_MARGIN * drift
+
+    noise = max(apart / max(merged.n_data - 2 * n_parameters, 1), 1)
+    excess, doubt = max(rise - noise, 0), noise * (_LEAST_EXCESS + _NOISE_SIGMA * math.sqrt(2 / n_parameters))
+    least = math.sqrt(max(excess - doubt, 0)) / lever
+    greatest = math.sqrt(excess + _LEAST_EXCESS * noise) / lever
+    if drift is None:
+        return Step(merged, greatest, False)
+    changed = least > _DRIFT_MARGIN * drift
     if changed and reset:
         # Raised a little, so that a lasting faster drift stops resetting at every interval.
-        return Step(new, max(_DRIFT_MARGIN * (drift or 0), rate / 100), True)
-    return Step(merged, max(rate, _DRIFT_MEMORY * (drift or 0)), changed)
+        return Step(new, max(_DRIFT_MARGIN * drift, least / 100), True)
+    # An interval of few windows sets only a loose limit, which must not blind the following ones.
+    highest = greatest if least > drift else min(greatest, _DRIFT_RISE * drift)
+    return Step(merged, max(highest, _DRIFT_FALL * drift), changed)

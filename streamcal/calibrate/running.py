@@ -19,7 +19,8 @@ class Information:
     """A triangle as it stands at `time`, in the epoch that began at the reset `epoch`.
 
     `n_data` is the weighted count of its samples, `strength` the trace of its normal matrix, and
-    `mean_time` the mean of its intervals' times, weighted by their strengths.
+    `mean_time` the mean of its intervals' times, weighted by their strengths. `n_windows` is set only for a
+    single partial.
     """
 
     accumulator: Accumulator
@@ -28,12 +29,14 @@ class Information:
     n_data: float
     strength: float
     mean_time: float
+    n_windows: int = 0
 
     @classmethod
     def of(cls, partial: Partial, timeline: Timeline, start: float) -> "Information":
         root, time = partial.accumulator._triangle[:, :-1], timeline.grid_time(start)
         strength = float(np.einsum("ij,ij->", root, root))
-        return cls(partial.accumulator, time, timeline.epoch(start), partial.tally.n_data, strength, time)
+        tally, epoch = partial.tally, timeline.epoch(start)
+        return cls(partial.accumulator, time, epoch, tally.n_data, strength, time, tally.n_used)
 
     def weight_at(self, other: "Information", time_constant: float) -> float:
         """What this counts for at the other's time."""
