@@ -16,12 +16,16 @@ _Entry = TypeVar("_Entry")
 
 
 class _ByDevice(Generic[_Entry]):
-    """A device, such as FOV1-ROW2-AF4, stands for every unit whose name starts with it and a hyphen."""
+    """A device, such as FOV1-ROW2-AF4, stands for every unit whose name starts with it and a hyphen.
+
+    The longest match wins. Keys are in upper case.
+    """
 
     def __init__(self, entries: dict[str, _Entry]) -> None:
         self._entries = entries
 
     def find(self, name: str) -> _Entry | None:
+        name = name.upper()
         while name and name not in self._entries:
             name = name.rpartition("-")[0]
         return self._entries.get(name)
@@ -64,8 +68,14 @@ class Rates:
                 f"{pixel_scale}: `pixel_scale_mas` must be positive, but one is {scales.min():g}."
             )
         time, mu = (np.nan_to_num(table.get(name, np.zeros(len(scales)))) for name in ("time", "mu"))
+        devices = _devices(table)
+        for name, index in devices.items():
+            if np.unique([time[index], mu[index]], axis=1).shape[1] < len(index):
+                raise StreamcalError(
+                    f"{pixel_scale}: {name} has several rows for one `time` and `mu`. Keep one of them."
+                )
         self._scales = _ByDevice(
-            {name: _PixelScale(time[i], mu[i], scales[i]) for name, i in _devices(table).items()}
+            {name: _PixelScale(time[i], mu[i], scales[i]) for name, i in devices.items()}
         )
         self._native: _ByDevice[float] | None = None
         if native_rate is not None:
@@ -105,5 +115,5 @@ class Rates:
 
 
 def _devices(table: dict[str, Array]) -> dict[str, Array]:
-    names, codes = np.unique(table["device"], return_inverse=True)
+    names, codes = np.unique(np.char.upper(table["device"]), return_inverse=True)
     return {str(names[code]): index for code, index in groups(codes)}
