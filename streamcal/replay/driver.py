@@ -211,7 +211,7 @@ class _Replay:
         if left_out:
             warnings.warn(
                 f"{origin}: left out {left_out.total():,} of the kept partials, since a new reset falls "
-                f"inside each, the first at {min(left_out):.10g}. To split them, give their windows as INPUT.",
+                f"inside each, the first at {min(left_out):.10g}. To split them, give the windows as INPUT.",
                 StreamcalWarning,
                 stacklevel=2,
             )

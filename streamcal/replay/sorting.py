@@ -43,7 +43,8 @@ def _keys(windows: Windows) -> Array:
 
 def _edges(chunks: Iterable[Windows], samples_a_byte: float) -> Array:
     """They decide only where the chunks end, never the order."""
-    rng = np.random.default_rng(0)
+    # Unseeded: made-up times that came from the same seed would put every edge at one end.
+    rng = np.random.default_rng()
     sample = [
         _keys(chunk)[rng.random(len(chunk)) < samples_a_byte * chunk.records[0].nbytes] for chunk in chunks
     ]
