@@ -86,12 +86,11 @@ def first_reserved(windows: Windows) -> Windows:
     return in_time_order(windows)[:MAX_SCORED]
 
 
-def _median_chi2(reducer: Reducer, coefficients: Floats, windows: Windows) -> float | None:
-    """χ²/dof at the table's location, with its flux or else the best one."""
-    profile = reducer.model.evaluate(coefficients, windows)
+def fit_flux(windows: Windows, profile: Floats, read_noise: float) -> tuple[Floats, Floats]:
+    """The table's flux or else the best one for `profile`, and the variance of each sample."""
     known = ~np.isnan(windows.samples)
     samples, estimate = np.where(known, windows.samples, 0).astype(float), np.isnan(windows.flux)
-    empty = np.maximum(windows.background + reducer.unit.read_noise**2, 1)[:, None]
+    empty = np.maximum(windows.background + read_noise**2, 1)[:, None]
     with np.errstate(all="ignore"):
         flux = np.where(estimate, samples.sum(axis=1) / (profile * known).sum(axis=1), windows.flux)
         variance = np.maximum(flux[:, None] * profile, 0) + empty
@@ -99,7 +98,16 @@ def _median_chi2(reducer: Reducer, coefficients: Floats, windows: Windows) -> fl
             variance = np.where(windows.variance > 0, windows.variance, variance)
         weighted = known * profile / variance
         flux = np.where(estimate, (weighted * samples).sum(axis=1) / (weighted * profile).sum(axis=1), flux)
-        scores = (known * (samples - flux[:, None] * profile) ** 2 / variance).sum(axis=1)
-        scores /= known.sum(axis=1) - estimate
+    return flux, variance
+
+
+def _median_chi2(reducer: Reducer, coefficients: Floats, windows: Windows) -> float | None:
+    """χ²/dof at the table's location."""
+    profile = reducer.model.evaluate(coefficients, windows)
+    flux, variance = fit_flux(windows, profile, reducer.unit.read_noise)
+    known = ~np.isnan(windows.samples)
+    with np.errstate(all="ignore"):
+        scores = np.where(known, (windows.samples - flux[:, None] * profile) ** 2 / variance, 0).sum(axis=1)
+        scores /= known.sum(axis=1) - np.isnan(windows.flux)
     scores = scores[np.isfinite(scores) & (scores > 0)]
     return float(np.median(scores)) if len(scores) else None
