@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class Interval:
 class _Forward:
     """What the backward pass needs of a forward step, besides its triangle."""
 
-    fields: dict[str, float]
+    fields: dict[str, Any]
     changed: bool
 
 
