@@ -1,0 +1,1 @@
+"""From FITS images to the window table. Needs the extra `fits`."""
