@@ -2,15 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamcal.arrays import Floats
-from streamcal.errors import StreamcalError
+from streamcal.arrays import Array, Floats
+from streamcal.errors import StreamcalError, import_extra
 from streamcal.model import tables
 from streamcal.model.compiled import Model
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MAX_OVERSAMPLE = 32
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,6 +91,34 @@ class Solution:
         samples = (geometry.n_al,) if geometry.kind == "lsf" else (geometry.n_al, geometry.n_ac)
         return self._model.evaluate(self.coefficients, windows).reshape(shape + samples)
 
+    def image(self, oversample: int = 4, **where: ArrayLike) -> Floats:
+        """`profile` on a finer grid that spans the window, with odd sides and the source on its middle point.
+
+        Points are 1 / `oversample` of a sample apart. Each holds the share of the flux that a whole sample
+        centred there collects, so that a PSF adds up to nearly `oversample` squared.
+        """
+        if oversample not in range(1, MAX_OVERSAMPLE + 1):
+            raise StreamcalError(f"`oversample` is {oversample}. Give a whole number up to {MAX_OVERSAMPLE}.")
+        windows, shape = self._model.windows(where)
+        geometry = self._model.spec.geometry
+        sample_al, place_al, source_al = _fine_grid(geometry.n_al, int(oversample))
+        sample_ac, place_ac, source_ac = _fine_grid(geometry.n_ac, int(oversample))
+        moved = windows[np.repeat(np.arange(len(windows)), len(source_al) * len(source_ac))]
+        _, al, ac = np.meshgrid(windows.time, source_al, source_ac, indexing="ij")
+        moved.source_al[:], moved.source_ac[:] = al.ravel() * geometry.bin_al, ac.ravel() * geometry.bin_ac
+        profiles = self._model.evaluate(self.coefficients, moved).reshape(
+            *al.shape, geometry.n_al, geometry.n_ac
+        )
+        images = profiles[:, place_al[:, None], place_ac, sample_al[:, None], sample_ac]
+        return images.reshape(shape + images.shape[1 : 2 if geometry.kind == "lsf" else 3])
+
+    def plot(self, **where: float) -> "Figure":
+        """A figure of the profile, which a notebook shows and `savefig` writes. Needs the extra `plot`."""
+        import_extra("matplotlib", "plot")
+        from streamcal.report.profiles import portrait
+
+        return portrait(self, where)
+
     def weights(self, tau: float | None = None, **where: ArrayLike) -> Floats:
         """(..., n_components): the weights g₁, g₂, … at TDI line `tau`, by default the fiducial line."""
         return self._weights_of(self.coefficients, tau, where)
@@ -141,6 +174,16 @@ def lend(solution: Solution, unit: str, model: Model) -> Solution:
         _root=lambda: solution._covariance_root()[:count],
         **changes,
     )
+
+
+def _fine_grid(n_samples: int, oversample: int) -> tuple[Array, Array, Floats]:
+    """For each point of an axis, a sample and which of the source locations (in samples) puts it there."""
+    reach = n_samples * oversample // 2 if n_samples > 1 else 0
+    # In half steps from the first sample, so that equal locations compare equal.
+    points = 2 * np.arange(-reach, reach + 1) + (n_samples - 1) * oversample
+    samples = np.clip((points + oversample) // (2 * oversample), 0, n_samples - 1)
+    sources, places = np.unique(2 * oversample * samples - points, return_inverse=True)
+    return samples, places, sources / (2 * oversample)
 
 
 def _outer(root: Floats) -> Floats:
