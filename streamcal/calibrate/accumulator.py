@@ -15,6 +15,9 @@ from streamcal.model.spec import MAX_PARAMETERS
 
 # The Householder kernel sums squares without rescaling them.
 _LARGEST = 1e140
+# Rows that come a few at a time are gathered first. Every fold rounds the whole triangle once more: row by
+# row, NIST's Norris regression lost two digits.
+_LEAST_ROWS = 96
 
 
 class Accumulator:
@@ -35,7 +38,9 @@ class Accumulator:
                 f"An Accumulator takes 1 to {MAX_PARAMETERS:,} parameters, not {n_parameters}."
             )
         size = self.n_parameters // 8 * 8 + 8
-        self._padded = zeros((size, size))
+        self._folded = zeros((size, size))
+        self._gathered: list[Floats] = []
+        self._n_gathered = 0
 
     def fold(self, rows: ArrayLike, values: ArrayLike) -> None:
         """Add the equations rows @ x = values, already divided by their errors.
@@ -61,7 +66,11 @@ class Accumulator:
                 f"Row {np.argwhere(~usable)[0, 0]} holds a NaN, an infinity or a value beyond {_LARGEST:g}. "
                 "Nothing was folded; drop or rescale that row."
             )
-        kernel.fold_rows(self._padded, joined)
+        if len(joined):
+            self._gathered.append(joined)
+            self._n_gathered += len(joined)
+        if self._n_gathered >= _LEAST_ROWS:
+            self._fold_gathered()
 
     def merge(self, other: "Accumulator") -> None:
         """Add everything that another accumulator holds."""
@@ -74,7 +83,7 @@ class Accumulator:
         if not 0 <= weight < _LARGEST:
             raise StreamcalError(f"A weight must be finite and not negative, but is {weight}.")
         # Scale the triangle, not the information: weights of w on RᵀR are √w on R.
-        self._padded *= math.sqrt(weight)
+        self._padded[...] *= math.sqrt(weight)
 
     def copy(self) -> Self:
         twin = type(self)(self.n_parameters)
@@ -98,6 +107,18 @@ class Accumulator:
         return self._back_substitute()
 
     # The rest serves the calibration, which has checked its numbers already.
+
+    def _fold_gathered(self) -> None:
+        if self._gathered:
+            kernel.fold_rows(
+                self._folded, np.vstack(self._gathered) if self._gathered[1:] else self._gathered[0]
+            )
+            self._gathered, self._n_gathered = [], 0
+
+    @property
+    def _padded(self) -> Floats:
+        self._fold_gathered()
+        return self._folded
 
     @property
     def _triangle(self) -> Floats:
