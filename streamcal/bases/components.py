@@ -17,8 +17,6 @@ def build_components(
     deviations: Floats,
     count: int,
     *,
-    fill: Components | None = None,
-    keep: int | None = None,
     spare: int = 0,
     floor: float = 0.01,
     focus: tuple[float, float] | None = None,
@@ -32,11 +30,6 @@ def build_components(
         Profiles less the mean. The tails make up any error in the totals, of these and of the mean.
     count : int
         Components wanted, the shifts included.
-    fill : Components, optional
-        Generic components on the same functions. The leading directions that they have and the deviations
-        lack fill up to `count`, and their spread widens every scale.
-    keep : int, optional
-        The most shape components to take from the deviations, when filling up.
     spare : int
         Go on past `count` up to this many, as far as the profiles have more directions.
     floor : float
@@ -57,14 +50,7 @@ def build_components(
     metric = _Metric(mean, floor, focus)
     wanted = max(count, spare) - len(shifts)
     own = _without(shifts, with_total(deviations, 0.0)) / np.sqrt(max(len(deviations), 1))
-    shapes, scales = _principal(own, metric, wanted if keep is None else min(keep, wanted))
-    if fill is not None:
-        generic = _without(shifts, fill.alpha[1:] * fill.scales[:, None, None])
-        overlap = metric(generic) @ metric(shapes).T
-        rest = generic - np.tensordot(overlap, shapes, 1)
-        more, more_scales = _principal(rest, metric, wanted - len(shapes))
-        shapes = np.concatenate([shapes, more])
-        scales = np.concatenate([np.hypot(scales, np.linalg.norm(overlap, axis=0)), more_scales])
+    shapes, scales = _principal(own, metric, wanted)
     if len(shifts) + len(shapes) < count:
         raise StreamcalError(
             f"{count} components were asked for, but the profiles span {len(shifts) + len(shapes)}. "

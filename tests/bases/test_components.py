@@ -62,21 +62,6 @@ def test_a_scale_is_the_rms_weight_of_its_component(generic):
     np.testing.assert_allclose(built.scales[2] * built.alpha[3], rms * generic.alpha[5], atol=1e-10)
 
 
-def test_filling_up_puts_the_trained_shape_first_and_keeps_the_generic_span(generic):
-    bump = alpha_of(gaussian(al=3)) - alpha_of(gaussian(al=-3))
-    deviations = np.array([0.01 * bump, -0.01 * bump, 1e-4 * generic.alpha[4]])
-    built = build_components(generic.alpha[0], deviations, 13, fill=generic, keep=1)
-
-    def unexplained(target, count):
-        columns = built.alpha[1 : 1 + count].reshape(count, -1).T
-        residual = target.ravel() - columns @ np.linalg.lstsq(columns, target.ravel())[0]
-        return np.linalg.norm(residual) / np.linalg.norm(target)
-
-    assert unexplained(bump, 3) < 1e-3
-    assert max(unexplained(shape, 13) for shape in generic.alpha[1:]) < 1e-3
-    assert len(build_components(generic.alpha[0], deviations[:0], 12, fill=generic)) == 12
-
-
 def test_too_few_directions_and_nan_are_refused(generic):
     with pytest.raises(StreamcalError, match="the profiles span 4"):
         build_components(generic.alpha[0], generic.alpha[[3, 4, 3]], 5)
