@@ -40,7 +40,8 @@ cdef class Design:
         stencil.list_taps(8, False)
         for tile in range(self.n_tiles):
             kernels().blend(&self.table[tile, 0, 0], &self.bases[0], n, &stencil.taps[0], stencil.n_taps,
-                            &stencil.weights[0], self.sampling.n_tau, out + 8 * n * tile, 8 * n * self.n_tiles)
+                            &stencil.weights[0], self.sampling.n_tau, out + 8 * n * tile,
+                            8 * n * self.n_tiles)
 
     def tiles(self, const double[:, ::1] records):
         """The unweighted rows of each window."""
@@ -108,8 +109,10 @@ cdef class Design:
                 for s in range(n):
                     mean[s] = rows[8 * ((self.n_tiles - 1) * n + s) + 7]
 
-                verdict = screen.judge(record, width, &model[0], &mean[0], 1 if weights is None else weights[index])
-                out[at, 0], out[at, 1], out[at, 2], out[at, 3] = verdict, screen.flux, screen.chi2, screen.n_used
+                verdict = screen.judge(record, width, &model[0], &mean[0],
+                                       1 if weights is None else weights[index])
+                out[at, 0], out[at, 1] = verdict, screen.flux
+                out[at, 2], out[at, 3] = screen.chi2, screen.n_used
                 if misfit_out is not None:
                     samples = samples_of(record, screen.head)
                     for s in range(n):

@@ -104,7 +104,7 @@ cdef class Fitter:
 
     cdef double score(self, const double* record, int width, const double* x, double[5][5] information,
                       double* gradient) noexcept nogil:
-        """The Fisher information and the gradient of the log likelihood in the free parameters; returns χ²."""
+        """The Fisher information and the log likelihood's gradient in the free parameters; returns χ²."""
         cdef const float* samples = samples_of(record, self.head)
         cdef const float* variance = variance_of(record, self.head, self.n_samples, width)
         cdef const double* profile = &self.profiles.values[0, 0]
@@ -193,12 +193,13 @@ cdef class Fitter:
             previous[FLUX] = larger(previous[FLUX], -0.8 * x[FLUX])
             for i in range(N_PARAMETERS):
                 x[i] += previous[i]
-            x[AL], x[AC] = within(x[AL], self.profiles.sampling.half_al), within(x[AC], self.profiles.sampling.half_ac)
+            x[AL] = within(x[AL], self.profiles.sampling.half_al)
+            x[AC] = within(x[AC], self.profiles.sampling.half_ac)
             x[RATE], last_gain = within(x[RATE], self.profiles.sampling.max_rate), gain
             if not (1e-3 < x[FLUX] and x[CHI2] < 1e300):
                 return NO_SOURCE
             # The step just taken was under a hundredth of the error.
-            if gain * length < 1e-4 * larger(x[CHI2] / x[DOF], 1) and gain < 0.1 * larger(x[CHI2] / x[DOF], 1):
+            if larger(1e4 * length, 10) * gain < larger(x[CHI2] / x[DOF], 1):
                 return CONVERGED
         return NOT_CONVERGED
 

@@ -77,6 +77,7 @@ cdef class HouseholderFold(Fold):
         cdef int p = self.monomials.size, n_tiles = self.chunk.shape[0], count = 0, first = 0, offset = 0
         cdef int i, j, k, window, tile
         cdef double* line = &self.line[0]
+        cdef double* chunk = &self.chunk[0, 0, 0]
         cdef const double* row
         cdef const double* y
         for i in range(self.q + 1):
@@ -94,12 +95,12 @@ cdef class HouseholderFold(Fold):
                     memcpy(&self.chunk[tile, count, 0], line + 8 * tile, 64)
                 count += 1
                 if count == CHUNK:
-                    kernels().fold(&self.local[0, 0], n_tiles, &self.chunk[0, 0, 0], count, 8 * CHUNK + 8, first)
+                    kernels().fold(&self.local[0, 0], n_tiles, chunk, count, 8 * CHUNK + 8, first)
                     count = 0
             offset += self.q + 1 - i
             memset(line + i * p, 0, 8 * (p if i < self.q else 1))
         if count:
-            kernels().fold(&self.local[0, 0], n_tiles, &self.chunk[0, 0, 0], count, 8 * CHUNK + 8, first)
+            kernels().fold(&self.local[0, 0], n_tiles, chunk, count, 8 * CHUNK + 8, first)
         self.held = 0
 
 

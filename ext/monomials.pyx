@@ -29,10 +29,12 @@ cdef class Monomials:
 
     cdef void at(self, const double* record, double* out) noexcept nogil:
         cdef int k, d
+        cdef double x
         out[0] = 1
         for k in range(1, self.size):
             d = self.factors[k]
-            out[k] = out[self.parents[k]] * ((record[N_FIELDS + d] - self.centres[d]) * self.inverse_widths[d])
+            x = (record[N_FIELDS + d] - self.centres[d]) * self.inverse_widths[d]
+            out[k] = out[self.parents[k]] * x
 
     def evaluate(self, const double[:, ::1] records):
         """(n_windows, size)"""

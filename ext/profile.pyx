@@ -55,7 +55,8 @@ cdef class Profiles:
         if (box[0] <= self.stencil.first_al and end_al <= box[1]
                 and box[2] <= self.stencil.first_ac and end_ac <= box[3]):
             return
-        box[0], box[1] = max(self.stencil.first_al - margin, 0), min(end_al + margin, 2 * self.sampling.reach_al)
+        box[0] = max(self.stencil.first_al - margin, 0)
+        box[1] = min(end_al + margin, 2 * self.sampling.reach_al)
         box[2], box[3] = max(self.stencil.first_ac - margin, 0), min(end_ac + margin, n_columns)
         length = box[3] - box[2] if n_columns > 1 else box[1] - box[0]
         for row in range(box[0], box[1] if n_columns > 1 else box[0] + 1):

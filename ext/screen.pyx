@@ -23,7 +23,7 @@ cdef class Screen:
 
     scatter : (N_LEVELS,) the pilot's relative error, which adds to the noise when samples are judged.
     reweight : divide a window's weight by its χ² a sample, as if its noise had an unknown scale.
-    for_pilot : unless reweighting, weigh by that sum too; keep estimated fluxes on the scale of the mean profile.
+    for_pilot : unless reweighting, weigh by that sum too; keep estimated fluxes on the mean's scale.
     """
 
     def __init__(self, int head, int n_samples, double read_noise, double error_floor, double clip_sigma,
@@ -51,7 +51,8 @@ cdef class Screen:
         cdef const float* samples = samples_of(record, self.head)
         cdef const float* variance = variance_of(record, self.head, self.n_samples, width)
         cdef double* live = &self.factors[0]
-        cdef double peak = 1e-300, data_sum = 0, model_sum = 0, mean_sum = 0, worst, share, cross, power, value
+        cdef double peak = 1e-300, data_sum = 0, model_sum = 0, mean_sum = 0
+        cdef double worst, share, cross, power, value
         cdef int n = self.n_samples, s, worst_sample, n_masked = 0
         cdef bint estimate = isnan(record[FLUX])
 

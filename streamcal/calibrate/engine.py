@@ -176,7 +176,8 @@ class Engine:
         if self._writer is not None:
             self._writer.close()
         if self.rejects is not None:
-            self.rejects, rejects = None, self.rejects
+            rejects: Rejects = self.rejects
+            self.rejects = None
             rejects.close()
 
     def _track(self, unit: Unit) -> Track:

@@ -49,7 +49,7 @@ class Ledger:
         batches = (batch for batch in source.batches(0, stop) if batch.num_rows)
         if (batch := next(batches, None)) is None:
             return
-        entry = {"first": _digest(batch, 0), "rows": 0}
+        entry: Entry = {"first": _digest(batch, 0), "rows": 0}
         if (known := self._resume(source, entry["first"], stamp[0], stop)) is None:
             place = len(self._entries)
             self._entries.append(entry)

@@ -139,7 +139,7 @@ class Reducer:
             triangle = fold.triangle[:size, :size]
             # A few windows fill few rows; the others hold rounding errors, and folding them is wasted.
             norms = np.einsum("ij,ij->i", triangle, triangle)
-            return triangle[norms > 1e-26 * norms.max()]
+            return np.compress(norms > 1e-26 * norms.max(), triangle, axis=0)
 
         for cell, index in model.layout.split(block):
             if (local := condensed(cell, index)) is None:

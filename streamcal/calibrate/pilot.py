@@ -110,7 +110,7 @@ def affordable_degree(model: Model, most_terms: float) -> int:
 
 
 def solve_normal(normal: Floats, prior: Floats) -> Floats | None:
-    """Solve normal equations, which are destroyed. The prior keeps them well posed, and few digits are needed."""
+    """Solve normal equations, which are destroyed. The prior keeps them well posed."""
     normal[np.diag_indices(len(prior))] += prior**-2.0 + 1e-12 * np.diagonal(normal)[:-1]
     normal[-1, -1] = 2 * normal[-1, -1] + 1
     if not cholesky(normal):
@@ -166,7 +166,7 @@ def _scatter(misfit: Floats, levels: Array, fluxes: Floats) -> Floats:
                 rank = int(_QUANTILE * len(chosen))
                 chosen.partition(rank)
                 result[level] = max(result[level], chosen[rank])
-    return np.sqrt(result)
+    return np.asarray(np.sqrt(result))
 
 
 def _with_limit(pilot: Pilot, verdicts: Floats, n_samples: int) -> Pilot:

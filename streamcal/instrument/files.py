@@ -1,5 +1,6 @@
 """Find and read instrument files."""
 
+import functools
 import os
 import re
 import tomllib
@@ -32,12 +33,17 @@ def load_instrument(source: "str | os.PathLike[str] | Instrument") -> Instrument
         return source
     origin = os.fspath(source)
     if isinstance(source, str) and source in builtin_names():
-        return Instrument(_parse(builtin_text(source), origin), origin)
+        return _builtin(source)
     if not Path(origin).exists():
         raise StreamcalError(
             f"{origin} is neither a built-in instrument nor a file. {suggestion(origin, builtin_names())}"
         )
     return Instrument(_parse(decode_text(read_small_file(origin), origin), origin), origin)
+
+
+@functools.cache
+def _builtin(name: str) -> Instrument:
+    return Instrument(_parse(builtin_text(name), name), name)
 
 
 def _parse(text: str, origin: str) -> Document:

@@ -47,16 +47,16 @@ class Functions:
 
     def values(self, position: ArrayLike) -> Floats:
         """All functions at positions in pixels; the last axis of the result is the function."""
-        return np.asarray(self._spline(position)(position), dtype=float)
+        return self._spline(position)(np.asarray(position, dtype=float))
 
     def derivatives(self, position: ArrayLike) -> Floats:
         """First derivatives, laid out as `values`."""
-        return np.asarray(self._spline(position)(position, nu=1), dtype=float)
+        return self._spline(position)(np.asarray(position, dtype=float), nu=1)
 
     def integrals(self, position: ArrayLike) -> Floats:
         """Integrals from zero to each position, laid out as `values`."""
         primitive = self._spline(position).antiderivative()
-        return np.asarray(primitive(position) - primitive(0.0), dtype=float)
+        return primitive(np.asarray(position, dtype=float)) - primitive(0.0)
 
     def _spline(self, position: ArrayLike) -> "BSpline[np.float64]":
         reach = int(2 * np.max(np.abs(position), initial=0.0)) + 6

@@ -67,4 +67,4 @@ def _tiled(components: Components, count: int, geometry: Geometry, reach_al: int
 def _binned(functions: Functions, reach: int, binning: int) -> Floats:
     """Coefficients of the sum over `binning` pixels, as a function of the first pixel's position."""
     wide = functions.quartic_coefficients(reach + 2 * binning)[2 * binning :]
-    return np.sum([wide[2 * pixel : 2 * pixel + 2 * reach] for pixel in range(binning)], axis=0)
+    return np.asarray(sum(wide[2 * pixel : 2 * pixel + 2 * reach] for pixel in range(binning)))

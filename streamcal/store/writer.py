@@ -49,6 +49,7 @@ class StoreWriter:
         self._solutions: dict[tuple[str, float], Solution] = {}
         self._files: dict[str, Callable[[], bytes | Path]] = {}
         self._pinned: list[Item] = []
+        self.manifest: manifest.Manifest = {}
         self.pending_bytes = 0
         # Chosen before anything is made, so that a wrong option leaves no folder behind.
         fresh = None if self._exists() else choose(None)
