@@ -11,6 +11,7 @@ from streamcal.instrument import Instrument
 from streamcal.instrument.schema import suggestion
 from streamcal.model.basis import Basis
 from streamcal.model.spec import Geometry
+from streamcal.process import single_threaded_blas
 
 # The shipped files, and the range of FWHM that each was built for if it comes from seeing.
 SHIPPED = {"gaia": None, "sdss": (2.5, 5.0)}
@@ -82,7 +83,9 @@ def _shipped(name: str) -> Basis:
 
 @functools.lru_cache(maxsize=4)
 def _seeing(fwhm: tuple[float, float], needs: tuple[Need, ...]) -> Basis:
-    return _frozen(seeing_basis(fwhm, needs))
+    # Thousands of small products: on a busy machine, BLAS threads make them ten times slower.
+    with single_threaded_blas:
+        return _frozen(seeing_basis(fwhm, needs))
 
 
 def _frozen(basis: Basis) -> Basis:
