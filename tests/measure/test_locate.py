@@ -28,7 +28,7 @@ def numbers(table, *names):
     return [table[name].to_numpy() for name in names]
 
 
-def test_scatter_reaches_the_cramer_rao_bound_and_the_errors_match_it(calibrated):
+def test_scatter_reaches_the_cramer_rao_bound_and_the_errors_match_it(calibrated, figure):
     unit, store = calibrated
     stars = simulated(unit, 4000, (4400, 4401), seed=9, evolution=0, magnitudes=(16, 17))
     found = streamcal.locate(stars.drop_columns(["source_al", "source_ac", "flux"]), store, constrain=False)
@@ -53,10 +53,11 @@ def test_scatter_reaches_the_cramer_rao_bound_and_the_errors_match_it(calibrated
     bounds = np.linalg.inv(jacobian.swapaxes(1, 2) @ (jacobian / variance[:, :, None]))
     for place, name in enumerate([*axes, "flux"]):
         misses = found[f"fit_{name}"].to_numpy() - (flux[:, 0] if name == "flux" else where[f"source_{name}"])
-        assert np.sqrt(np.mean(misses**2 / bounds[:, place, place])) == pytest.approx(1, abs=0.05)
-        assert np.sqrt(np.mean((misses / found[f"fit_{name}_error"].to_numpy()) ** 2)) == pytest.approx(
-            1, abs=0.05
-        )
+        assert figure(
+            f"{name} / bound", np.sqrt(np.mean(misses**2 / bounds[:, place, place]))
+        ) == pytest.approx(1, abs=0.05)
+        pulls = misses / found[f"fit_{name}_error"].to_numpy()
+        assert figure(f"{name} / error", np.sqrt(np.mean(pulls**2))) == pytest.approx(1, abs=0.05)
     assert np.mean(np.divide(*numbers(found, "chi2", "dof"))) == pytest.approx(1, abs=0.03)
 
 
@@ -72,20 +73,22 @@ def biases(unit, store):
     return np.array(result)
 
 
-def test_bias_by_phase_is_tiny_and_by_colour_is_what_a_linear_shift_leaves(calibrated):
+def test_bias_by_phase_is_tiny_and_by_colour_is_what_a_linear_shift_leaves(calibrated, figure):
     found = biases(*calibrated)
-    assert np.abs(found.mean(axis=1)).max() < 0.0002
+    assert figure("by phase", np.abs(found.mean(axis=1)).max()) < 0.0002
     # The optics' chromatic shift is slightly curved, and the paper's configuration holds it to a line.
-    assert np.abs(found).max() < 0.0014
+    assert figure("worst cell", np.abs(found).max()) < 0.0014
 
 
-def test_with_a_curved_shift_bias_is_under_a_thousandth_of_a_pixel_at_every_phase_and_colour(calibrated):
+def test_with_a_curved_shift_bias_is_under_a_thousandth_of_a_pixel_at_every_phase_and_colour(
+    calibrated, figure
+):
     unit, store = calibrated
     curved = {"shift": [{"nu_eff": {"order": 3}, "mu": {"order": 3}}]}
     instrument = load_instrument("gaia").updated({"models": {"lsf": curved, "psf": curved}})
     with streamcal.Calibrator(instrument, basis=store.path / "basis.npz", fold="condensed") as calibrator:
         calibrator.update(pq.read_table(store.path.parent / "windows.parquet"))
-        assert np.abs(biases(unit, calibrator)).max() < 0.001
+        assert figure("worst cell", np.abs(biases(unit, calibrator)).max()) < 0.001
 
 
 @pytest.mark.parametrize("unit", [LSF, "FOV1-ROW2-AF1-WC0-GATE11", "FOV1-ROW2-SM1-WC1"])

@@ -63,7 +63,7 @@ def test_a_borrowed_sky_mapper_solution_is_the_lenders_mean_over_tau():
 
 
 @pytest.mark.parametrize(("unit", "n_windows"), [(LSF, 400), (GATE11, 60)])
-def test_propagated_covariance_matches_the_scatter_of_repeated_calibrations(unit, n_windows):
+def test_propagated_covariance_matches_the_scatter_of_repeated_calibrations(unit, n_windows, figure):
     # Fewer parameters and no prior to speak of, so that many repeats are quick and the scatter is all noise.
     slim = {"shape": [{"nu_eff": {"order": 2}}], "shift": [{}], "prior_width": 1e4}
     instrument = load_instrument("gaia").updated({"models": {"lsf": slim, "psf": slim}})
@@ -82,7 +82,9 @@ def test_propagated_covariance_matches_the_scatter_of_repeated_calibrations(unit
         ([one.profile(**where).ravel() for one in solutions], first.profile_covariance(**where)),
     ):
         scatter = np.cov(np.transpose(values))
-        assert np.mean(np.diag(scatter) / np.diag(covariance)) == pytest.approx(1, abs=0.1)
+        assert figure("variance ratio", np.mean(np.diag(scatter) / np.diag(covariance))) == pytest.approx(
+            1, abs=0.1
+        )
         # Along the principal axes too, which tests the correlations.
         variances, axes = np.linalg.eigh(covariance)
         assert np.mean(np.diag(axes.T @ scatter @ axes)[-20:] / variances[-20:]) == pytest.approx(1, abs=0.1)
