@@ -10,7 +10,7 @@ from streamcal.arrays import Array, Floats
 from streamcal.errors import StreamcalError
 from streamcal.extract.frames import Pixels
 
-_MESH = 128  # pixels
+_MESH = (64, 128)  # pixels; a small image takes the finer mesh, or could not follow a gradient
 _THRESHOLD_SIGMA = 4.0
 # A Gaussian of FWHM 1.2 pixels keeps this share of its peak one pixel away. A cosmic ray keeps less.
 _SHARPEST = 0.15
@@ -39,12 +39,15 @@ class Sources:
 
 
 def measure_sky(pixels: Pixels) -> Sky:
-    data, mesh = pixels.electrons, {"bw": _MESH, "bh": _MESH}
+    data = pixels.electrons
+    mesh = dict.fromkeys(("bw", "bh"), int(np.clip(min(data.shape) // 8, *_MESH)))
     first = sep.Background(data, mask=pixels.bad, **mesh)
     # The wings of stars would raise the level, and so come off every window.
     lit = ndimage.uniform_filter(data - first.back(), 3) > 1.5 * first.globalrms
-    covered = pixels.bad | ndimage.maximum_filter(lit, 11)
-    final = sep.Background(data, mask=covered, **mesh) if covered.mean() < 0.5 else first
+    # sep gives up on a mesh that is more than half covered, so a crowded image gets narrower margins.
+    covers = (pixels.bad | ndimage.maximum_filter(lit, margin) for margin in (11, 7, 3))
+    covered = next((cover for cover in covers if cover.mean() < 0.45), None)
+    final = first if covered is None else sep.Background(data, mask=covered, **mesh)
     level = final.back()
     total = level + pixels.removed_sky
     variance = (

@@ -54,8 +54,8 @@ def has_company(stamp: Array, variance: Array, x: float, y: float, sigma: float)
     """Whether there is light that a star centred on (x, y) does not explain.
 
     A star's light falls outwards, so that no pixel is far above the mean of a ring well inside it. That
-    leaves room for ellipticity and coma without a model of either. Single pixels show cosmic rays; the
-    stamp smoothed to the size of a star shows faint neighbours.
+    leaves room for ellipticity and coma without a model of either. Smoothing to the size of a star brings out
+    faint neighbours.
     """
     axis = np.arange(len(stamp)) - len(stamp) // 2
     radius = np.hypot(axis - x, (axis - y)[:, None])
@@ -66,10 +66,25 @@ def has_company(stamp: Array, variance: Array, x: float, y: float, sigma: float)
     smooth_variance = ndimage.gaussian_filter(variance, sigma / math.sqrt(2)) / (4 * math.pi * sigma**2)
     for image, noise in ((stamp, variance), (smooth, smooth_variance)):
         means = np.maximum(np.bincount(rings, image.ravel()) / counts, 0)
-        ceiling = 1.3 * np.interp(radius / 1.4 - 0.5, ring_radius, means) + _HARMLESS * means[0]
+        # A star between pixels has no central ring, and its first one lies well below the peak.
+        peak = image[radius < 1].max(initial=0)
+        inside = np.interp(radius / 1.4 - 0.5, np.append(0, ring_radius), np.append(peak, means))
+        ceiling = 1.3 * inside + _HARMLESS * peak
         if np.any(image > ceiling + _EXCESS_SIGMA * np.sqrt(noise)):
             return True
     return False
+
+
+def has_spike(stamps: Array, variances: Array, sigma: float) -> Array:
+    """Stamps with a pixel that stands further above both of its neighbours than a star's peak could."""
+    steepest = 1.5 * math.exp(0.5 / sigma**2)
+    found = np.zeros(len(stamps), bool)
+    for values, noise in ((stamps, variances), (stamps.swapaxes(1, 2), variances.swapaxes(1, 2))):
+        sides = np.maximum(np.maximum(values[:, :-2], values[:, 2:]), 0)
+        found |= (values[:, 1:-1] > steepest * sides + _EXCESS_SIGMA * np.sqrt(noise[:, 1:-1])).any(
+            axis=(1, 2)
+        )
+    return found
 
 
 def border_excess(stamps: Array, variances: Array, flux: Floats) -> Array:

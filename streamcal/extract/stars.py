@@ -82,6 +82,7 @@ class Selection:
         in_core = self._cut(self._pixels.bad, min(half, math.ceil(3 * self._sigma))).any(axis=(1, 2))
         self.keep(~in_core & (self._cut(self._pixels.bad, half).mean(axis=(1, 2)) <= _MOST_MASKED), "masked")
 
+        self.keep(~shapes.has_spike(*self._stamps(half), self._sigma), "cosmic ray")
         found = self._measure(half)
         alone = [
             not shapes.has_company(stamp, variance, x, y, self._sigma)
@@ -120,6 +121,9 @@ class Selection:
 
     def _stamps(self, half: int) -> tuple[Array, Array]:
         stamps = self._cut(self._sky.residual, half)
+        if (bad := self._cut(self._pixels.bad, half)).any():
+            # A hole would make its neighbours look like peaks.
+            stamps[bad] = ndimage.median_filter(stamps, (1, 3, 3))[bad]
         return stamps, self._cut(self._sky.variance, half) + np.maximum(stamps, 0)
 
     def _measure(self, half: int) -> shapes.Moments:
