@@ -89,15 +89,24 @@ def detect(sky: Sky, bad: Array, name: str) -> Sources:
     return Sources(x, y, 2 * radius, flux / noise, np.minimum(*sides) < _SHARPEST * data[row, column])
 
 
-def stellar_width(widths: Floats) -> float:
-    """Stars share one size, and nothing that came through the optics is smaller: take the first crowd."""
-    logs = np.sort(np.log(widths))
-    crowd = np.searchsorted(logs, logs + _LOCUS_WIDTH) - np.searchsorted(logs, logs - _LOCUS_WIDTH)
-    centre = logs[np.argmax(crowd > 0.5 * crowd.max())]
-    for _ in range(5):
-        near = logs[np.abs(logs - centre) <= 1.5 * _LOCUS_WIDTH]
-        centre = near[len(near) // 2]
-    return float(np.exp(centre))
+def stellar_width(widths: Floats, snr: Floats) -> float:
+    """Stars share one size, and nothing that came through the optics is smaller: take the first crowd.
+
+    Bright sources count for more, since galaxies outnumber stars among the faint ones.
+    """
+    order = np.argsort(widths)
+    logs = np.log(widths[order])
+    below = np.append(0, np.cumsum(np.minimum(snr, np.percentile(snr, 90))[order] ** 2))
+
+    def near(centres: Floats) -> tuple[Floats, Floats]:
+        low, high = (below[np.searchsorted(logs, centres + sign * _LOCUS_WIDTH)] for sign in (-1, 1))
+        return low, high
+
+    low, high = near(logs)
+    centre = logs[[np.argmax(high - low > 0.4 * np.max(high - low))]]
+    for _ in range(3):
+        centre = logs[np.searchsorted(below, np.mean(near(centre), axis=0)) - 1]
+    return float(np.exp(centre[0]))
 
 
 def _at(data: Array, rows: Array, columns: Array) -> Array:

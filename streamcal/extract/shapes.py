@@ -9,7 +9,8 @@ from scipy import ndimage
 from streamcal.arrays import Array, Floats
 
 SIGMA_TO_FWHM = math.sqrt(8 * math.log(2))
-_CLIP_SIGMA = 4.0
+_CLIP_SIGMA, _LARGER_SIGMA = 4.0, 2.8
+_LEAST_SCATTER = 0.01  # of the size and the ellipticity, between stars without noise
 _EXCESS_SIGMA = 5.5
 _HARMLESS = 0.005  # of the peak; a bright star's own spikes and coma reach this far above its rings
 
@@ -99,22 +100,33 @@ def border_excess(stamps: Array, variances: Array, flux: Floats) -> Array:
 
 
 def on_locus(found: Moments, x: Floats, y: Floats, weight_sigma: float) -> Array:
-    """Which sources have the size and ellipticity of the stars around them. `x` and `y` span -1 to 1."""
+    """Which sources have the size and ellipticity of the stars around them. `x` and `y` span -1 to 1.
+
+    Galaxies lie on one side of the locus only, and may outnumber the stars. So it is fitted to the brightest
+    sources, first as their lower envelope, and its width comes from those that lie below it.
+    """
     size = np.log(found.sigma / weight_sigma)
     values = np.column_stack([size, found.ellipticity.real, found.ellipticity.imag])
     noise = np.array([1.3, 0.9, 0.9]) / found.snr[:, None]
-    kept = np.abs(size - np.median(size)) < 0.15
-    for _ in range(6):
+    residuals, kept = np.zeros_like(values), np.abs(size) < 0.12
+    for step in range(10):
         if not kept.any():
             break
         # A plane or a quadratic surface, where there are about eight stars to each of its terms.
-        terms = [np.ones_like(x), x, y, x * x, x * y, y * y][
-            : 6 if kept.sum() >= 48 else 3 if kept.sum() >= 24 else 1
-        ]
-        design = np.column_stack(terms)
-        residuals = values - design @ np.linalg.lstsq(design[kept], values[kept])[0]
-        residuals -= np.median(residuals[kept], axis=0)
-        bright = kept & (found.snr >= np.median(found.snr[kept]))
-        scatter = np.maximum(1.48 * np.median(np.abs(residuals[bright]), axis=0), 0.01)
-        kept = np.all(np.abs(residuals) < _CLIP_SIGMA * np.hypot(scatter, noise), axis=1)
+        n_terms = 6 if kept.sum() >= 48 and step > 1 else 3 if kept.sum() >= 24 else 1
+        design = np.column_stack([np.ones_like(x), x, y, x * x, x * y, y * y][:n_terms])
+        weights = kept / np.hypot(_LEAST_SCATTER, noise[:, 0])
+        weights[(residuals[:, 0] > 0) & (step < 4)] /= 3
+        fit = np.linalg.lstsq(design * weights[:, None], values * weights[:, None])[0]
+        # Shape goes by the majority: in SDSS frames, the brightest stars are the likeliest to be misshapen.
+        fit[:, 1:] = np.linalg.lstsq(design[kept], values[kept, 1:])[0]
+        residuals = values - design @ fit
+        residuals[:, 1:] -= np.median(residuals[kept, 1:], axis=0)
+        if step < 2:
+            continue
+        bright = residuals[kept & (found.snr >= np.median(found.snr[kept]))]
+        scatter = 1.48 * np.median(np.abs(bright), axis=0)
+        scatter[0] = np.subtract(*np.percentile(bright[:, 0], [50, 16]))
+        errors = residuals / np.hypot(np.maximum(scatter, _LEAST_SCATTER), noise)
+        kept = np.all(np.abs(errors) < _CLIP_SIGMA, axis=1) & (errors[:, 0] < _LARGER_SIGMA)
     return np.asarray(kept)

@@ -55,7 +55,7 @@ class Selection:
         self.keep(~sources.sharp[self._index] & (sources.width[self._index] > 0), "cosmic ray")
         if not len(self):
             return None
-        width = stellar_width(sources.width[self._index])
+        width = stellar_width(sources.width[self._index], sources.snr[self._index])
         half = math.ceil(2 * width)
         self.keep(~self._cut(self._pixels.saturated, half).any(axis=(1, 2)), "saturated")
         self.keep(np.abs(np.log(sources.width[self._index] / width)) < 0.6, "not star-shaped")
@@ -68,7 +68,7 @@ class Selection:
             )
             if not len(self):
                 return None
-            self._sigma = stellar_width(found.sigma[good])
+            self._sigma = stellar_width(found.sigma[good], found.snr[good])
         return self._sigma * shapes.SIGMA_TO_FWHM
 
     def cut(self, size: int) -> Stars:

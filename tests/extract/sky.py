@@ -11,6 +11,7 @@ from tests.helpers import cli
 
 GAIN, SKY, READ_NOISE, FULL_WELL = 2.0, 400.0, 6.0, 60_000
 _COARSE = galsim.GSParams(maxk_threshold=3e-3, folding_threshold=1e-2)
+_OTHERS = dict.fromkeys(["galaxy", "close pair", "wide pair", "cosmic ray", "hit star", "saturated"], 5)
 
 
 def psf(fwhm, x=0.5, y=0.5):
@@ -40,11 +41,11 @@ class Field:
         return distances.min(axis=1) < radius
 
 
-def draw(fwhm, cells=(10, 14), seed=0):
-    """An object in each cell of a grid: mostly stars, and five of each kind that must be left out."""
-    rng, side = np.random.default_rng(seed), int(9 * fwhm + 8)
+def draw(fwhm, cells=(10, 14), others=_OTHERS):
+    """An object in each cell of a grid: so many of the `others`, which must be left out, and else stars."""
+    rng, side = np.random.default_rng(0), int(9 * fwhm + 8)
     image = galsim.ImageF(cells[1] * side, cells[0] * side, xmin=0, ymin=0, scale=1)
-    kinds = ["galaxy", "close pair", "wide pair", "cosmic ray", "hit star", "saturated"] * 5
+    kinds = [kind for kind, count in others.items() for _ in range(count)]
     kinds = rng.permutation(kinds + ["star"] * (cells[0] * cells[1] - len(kinds)))
     places = {}
     for (row, column), kind in zip(np.ndindex(cells), kinds, strict=True):
@@ -56,6 +57,9 @@ def draw(fwhm, cells=(10, 14), seed=0):
             source = galsim.Convolve(
                 source, galsim.Exponential(half_light_radius=0.5 * fwhm, gsparams=_COARSE)
             )
+        elif kind == "faint galaxy":
+            disc = galsim.Exponential(half_light_radius=rng.uniform(0.3, 0.7) * fwhm, gsparams=_COARSE)
+            source, flux = galsim.Convolve(source, disc), 6000 * fwhm * rng.uniform(0.5, 1.5)
         elif kind.endswith("pair"):
             distance, ratio = (0.9 * fwhm, 0.7) if kind == "close pair" else (2.3 * fwhm, 0.2)
             source += ratio * source.shift(distance * np.cos(angle), distance * np.sin(angle))

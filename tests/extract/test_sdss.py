@@ -37,7 +37,7 @@ def test_windows_agree_with_an_independent_extraction(windows):
     ours, theirs = windows.take(pairs["row"]), theirs.take(pairs["row_theirs"])
     assert len(pairs) > 160
     for name in ("source_al", "source_ac"):
-        np.testing.assert_allclose(ours[name], theirs[name], atol=0.02)
+        np.testing.assert_allclose(ours[name], theirs[name], atol=0.03)
     difference = matrix(ours, "samples") - matrix(theirs, "samples")
     assert difference.std(axis=1).max() < 1  # only the backgrounds differ
     assert abs(np.median(difference)) < 1

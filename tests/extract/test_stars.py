@@ -116,3 +116,10 @@ def test_the_seed_alone_picks_the_reserved_stars(field, tmp_path):
     assert 0.15 < alone.mean() < 0.45
     assert (alone != other).any()
     np.testing.assert_array_equal(second[len(alone) :], alone)
+
+
+def test_stars_are_found_among_three_times_as_many_faint_galaxies(tmp_path):
+    field = sky.draw(2.2, (11, 12), {"faint galaxy": 99})
+    table = extracted(tmp_path, field.save(tmp_path / "a.fits"))
+    assert field.found(table, "star").mean() > 0.85
+    assert not field.found(table, "faint galaxy").any()
