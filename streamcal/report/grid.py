@@ -10,6 +10,7 @@ from streamcal.arrays import Floats
 from streamcal.errors import StreamcalError, StreamcalWarning
 from streamcal.instrument.schema import suggestion
 from streamcal.model.solution import Solution
+from streamcal.model.spec import Dependence
 
 # The keywords that photutils reads, DET_YX0 to DET_YX99, have room for no more.
 MAX_PLANES = 100
@@ -40,26 +41,16 @@ def fixed_values(
 ) -> dict[str, float]:
     """A value for all that the profile depends on: as given, or as the time implies, or the default."""
     model = solution._model
-    values = {}
-    for name in {"source_al", "source_ac"} & set(given) - {one.name for one in model.dependences}:
-        raise StreamcalError(f"The source is always at the centre of the image. Drop --at {name}.")
-    for index, dependence in enumerate(model.dependences):
-        if dependence.name in given and not dependence.low <= given[dependence.name] <= dependence.high:
-            warnings.warn(
-                f"{dependence.name} = {given[dependence.name]:g} is outside its range, {dependence.low:g} to "
-                f"{dependence.high:g}. The nearest limit is used.",
-                StreamcalWarning,
-                stacklevel=2,
-            )
-        if index in model.spec.dependences:
-            values[dependence.name] = index
-    moment = (solution.start + solution.stop) / 2 if time is None else time
-    within = min(max(moment, solution.start), solution.stop - 1e-6 * (solution.stop - solution.start))
-    implied = {"time": moment} if time is None else {"time": time, "phase": within / interval % 1}
-    chosen = {name: value for name, value in implied.items() if name in values} | dict(given)
-    windows = model.windows(chosen)[0]
+    used = {model.dependences[index].name: index for index in model.spec.dependences}
+    _check(given, [model.dependences[index] for index in used.values()])
+    implied = {"time": (solution.start + solution.stop) / 2}
+    if time is not None:
+        # A time beyond the interval takes the phase of its nearer end.
+        within = min(max(time, solution.start), solution.stop - 1e-6 * (solution.stop - solution.start))
+        implied = {"time": time, "phase": within / interval % 1}
+    windows, _ = model.windows({name: value for name, value in implied.items() if name in used} | dict(given))
     result = {}
-    for name, index in values.items():
+    for name, index in used.items():
         scaled = float(windows.dependences[0, index])
         result[name] = 10**scaled if model.dependences[index].log else scaled
     if model.spec.exposure is not None:
@@ -105,3 +96,16 @@ def _points(solution: Solution, axis: Axis) -> Floats:
         raise StreamcalError(f"`{axis.name}` has no range of its own. Give one, as in {axis.name}=0:1:3.")
     spaced = np.geomspace if dependence.log else np.linspace
     return spaced(dependence.low, dependence.high, axis.count)
+
+
+def _check(given: Mapping[str, float], dependences: Sequence[Dependence]) -> None:
+    if placed := {"source_al", "source_ac"} & set(given) - {dependence.name for dependence in dependences}:
+        raise StreamcalError(f"The source is always at the centre of the image. Drop --at {min(placed)}.")
+    for one in dependences:
+        if not one.low <= given.get(one.name, one.low) <= one.high:
+            warnings.warn(
+                f"{one.name} = {given[one.name]:g} is outside its range, {one.low:g} to {one.high:g}. "
+                "The nearest limit is used.",
+                StreamcalWarning,
+                stacklevel=3,
+            )
