@@ -11,10 +11,10 @@ _LEAST_EXCESS = 0.5
 _NOISE_SIGMA = 8
 _DRIFT_MARGIN = 2.5
 # Among fewer windows, a bad one can pass the screening, and would look like a change.
-_FEWEST_WINDOWS = 30
-# The drift that is allowed for moves towards what each interval shows, by at most these factors unless the
-# interval proves more. The fall must be slow, since the lag passes through zero when a drift turns round.
-_DRIFT_FALL, _DRIFT_RISE = 0.9, 1.1
+_FEWEST_WINDOWS = 50
+# Without a flag, the drift that is allowed for grows only by this factor, or to this share of what the
+# interval proves. Were it to catch up at once, a step that two intervals share could slip by.
+_DRIFT_RISE, _PROVEN_SHARE = 1.1, 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,16 +46,20 @@ def advance(
     if not (0 < lever < math.inf and math.isfinite(rise)):
         return Step(merged, drift, False)
 
-    noise = max(apart / max(merged.n_data - 2 * n_parameters, 1), 1)
+    # A window that passed the screening in error also fits its own interval badly, which a change does not.
+    own = new.accumulator.chi2 / max(new.n_data - n_parameters, 1)
+    noise = max(apart / max(merged.n_data - 2 * n_parameters, 1), own, 1)
     excess, doubt = max(rise - noise, 0), noise * (_LEAST_EXCESS + _NOISE_SIGMA * math.sqrt(2 / n_parameters))
     least = math.sqrt(max(excess - doubt, 0)) / lever
     greatest = math.sqrt(excess + _LEAST_EXCESS * noise) / lever
     if drift is None:
         return Step(merged, greatest, False)
-    changed = least > _DRIFT_MARGIN * drift
+    changed = bool(least > _DRIFT_MARGIN * drift)
     if changed and reset:
         # Raised a little, so that a lasting faster drift stops resetting at every interval.
         return Step(new, max(_DRIFT_MARGIN * drift, least / 100), True)
     # An interval of few windows sets only a loose limit, which must not blind the following ones.
-    highest = greatest if least > drift else min(greatest, _DRIFT_RISE * drift)
-    return Step(merged, max(highest, _DRIFT_FALL * drift), changed)
+    ceiling = greatest if changed else min(greatest, max(_DRIFT_RISE * drift, _PROVEN_SHARE * least))
+    # When a drift turns round, the disagreement passes through zero and returns, in about the lag's time.
+    floor = drift * math.exp(-2 * (new.time - running.time) / lag)
+    return Step(merged, max(ceiling, floor), changed)
