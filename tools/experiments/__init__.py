@@ -1,0 +1,1 @@
+"""The experiments of tools/reproduce.py, one subject a module."""
