@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from streamcal.model.solution import Solution
     from streamcal.store.reader import Store
 
+__version__ = "0.1.0"
+
 __all__ = [
     "Accumulator",
     "Calibrator",
@@ -42,8 +44,6 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "__version__":
-        return importlib.import_module("importlib.metadata").version("streamcal-psf")
     if name not in _HOMES:
         raise AttributeError(f"module 'streamcal' has no attribute {name!r}")
     return getattr(importlib.import_module(f"streamcal.{_HOMES[name]}"), name)

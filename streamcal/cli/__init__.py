@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from streamcal import __version__
 from streamcal.errors import StreamcalError, StreamcalWarning
 
 _COMMANDS = {
@@ -72,7 +73,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 @click.group(
     cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
 )
-@click.version_option(package_name="streamcal-psf", prog_name="streamcal")
+@click.version_option(__version__, prog_name="streamcal")
 def main() -> None:
     """Calibrate the point spread function of a drift-scan telescope from a stream of star windows.
 

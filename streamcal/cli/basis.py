@@ -32,10 +32,12 @@ def optics(output: str, instrument: str, seed: int) -> None:
     """
     from streamcal.bases import fingerprint, generic_basis, write_basis
     from streamcal.instrument import load_instrument
+    from streamcal.process import single_threaded_blas
 
     if output == "-":
         raise click.BadParameter("a basis goes to a file, such as generic.npz.", param_hint="--output")
-    basis = generic_basis(load_instrument(instrument), seed)
+    with single_threaded_blas:
+        basis = generic_basis(load_instrument(instrument), seed)
     write_basis(basis, output)
     entries = ", ".join(f"{name} with {len(entry)} components" for name, entry in basis.entries.items())
     click.echo(f"{output}: {entries}; fingerprint {fingerprint(basis)}", err=True)

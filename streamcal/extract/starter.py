@@ -32,6 +32,7 @@ shape = {terms}
 
 [screening]
 reweight = true  # real stars differ from one another by more than their noise
+error_floor = 0.03  # or one bright star would decide its part of the field alone
 
 [units.any]
 name = "*"

@@ -13,7 +13,7 @@ from astropy.io import fits
 from streamcal.arrays import Floats
 from streamcal.model.solution import Solution
 from streamcal.report.grid import Grid
-from streamcal.report.output import creator
+from streamcal.report.output import CREATOR
 from streamcal.store.reader import Store
 
 # `&` continues a long value, and `'` trips readers when such a value is split at it.
@@ -76,7 +76,7 @@ def _describe_image(header: Any, data: Floats, axes: list[str], oversample: int)
 
 def _describe_origin(header: Any, store: Store, solution: Solution) -> None:
     header["LONGSTRN"] = "OGIP 1.0", "long values go on in CONTINUE cards"
-    header["CREATOR"] = creator()
+    header["CREATOR"] = CREATOR
     header["DATE"] = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S"), "when the file was written, UTC"
     # Names go without comments, for which a long one would leave no room.
     header["STORE"] = _text(store.path.resolve().name)

@@ -1,20 +1,14 @@
 """Sign and write a finished file."""
 
-import importlib.metadata
 import secrets
 import sys
 from pathlib import Path
 
+from streamcal import __version__
 from streamcal.errors import StreamcalError
 from streamcal.store.files import write_file
 
-
-def creator() -> str:
-    """The program and its version, which a checkout that is merely on the path does not know."""
-    try:
-        return f"streamcal {importlib.metadata.version('streamcal-psf')}"
-    except importlib.metadata.PackageNotFoundError:
-        return "streamcal"
+CREATOR = f"streamcal {__version__}"
 
 
 def save(destination: str, content: bytes) -> None:

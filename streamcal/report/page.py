@@ -10,7 +10,7 @@ from streamcal.model.solution import Solution
 from streamcal.report import detail, trends
 from streamcal.report.history import MAX_BINS, History, newest_solutions, sampled_solutions
 from streamcal.report.markup import Html, decimal, join, note, picture, table, tag
-from streamcal.report.output import creator
+from streamcal.report.output import CREATOR
 from streamcal.report.plane import focal_plane, natural
 from streamcal.report.sample import Residuals
 from streamcal.report.trends import Point
@@ -87,7 +87,7 @@ class Page:
                 for name, anchor in anchors.items()
             ),
             *self._details,
-            tag("footer", creator()),
+            tag("footer", CREATOR),
         )
         return "<!doctype html>\n" + tag("html", head, tag("body", tag("nav", *links), main), lang="en")
 
