@@ -60,7 +60,8 @@ def command(inputs: tuple[str, ...], **values: Any) -> None:
         engine.rejects = Rejects(values["rejects"]) if values["rejects"] else None
 
         def publish(solution: Solution) -> None:
-            statuses.update([solution.status] + ["flagged as a change"] * solution.changed)
+            flagged = solution.changed and solution.status != "borrowed"
+            statuses.update([solution.status] + ["flagged as a change"] * flagged)
             if writer is not None:
                 writer.write(to_batch([solution]))
 
