@@ -32,7 +32,7 @@ shape = {terms}
 
 [screening]
 reweight = true  # real stars differ from one another by more than their noise
-error_floor = 0.03  # or one bright star would decide its part of the field alone
+error_floor = 0.01  # or one bright star would decide its part of the field alone
 
 [units.any]
 name = "*"
@@ -78,7 +78,7 @@ def instrument_text(name: str, yields: Sequence[Yield], size: int) -> str:
         time_constant=time_constant,
         terms=terms if order > 1 else "[{}]  # too few stars to follow the dependences",
         size=size,
-        components=30,
+        components=45,
     )
 
 

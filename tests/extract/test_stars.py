@@ -40,7 +40,7 @@ def test_another_telescope_gets_its_psf_from_the_started_instrument(fwhm, field,
     for x, y in [(0.2, 0.2), (0.8, 0.2), (0.2, 0.8), (0.8, 0.8)]:
         found = solution.profile(x=x * columns, y=y * rows)
         truth = true_image(fwhm, x, y, len(found))
-        assert np.abs(found / found.sum() * truth.sum() - truth).max() < 0.025 * truth.max()
+        assert np.abs(found / found.sum() * truth.sum() - truth).max() < 0.012 * truth.max()
 
 
 @pytest.mark.parametrize("options", [[], ["--read-noise", sky.READ_NOISE]])
