@@ -31,13 +31,19 @@ def digits(found, certified):
 @pytest.mark.parametrize("name", NIST)
 @pytest.mark.parametrize("batch_size", [1, 7, 1000])
 def test_loses_at_most_a_digit_and_a_half_to_dense_qr_on_nist(name, batch_size, instruction_set, figure):  # noqa: F811
+    """The median over orders of the rows, since the order alone moves dense QR's own result by two digits."""
     rows, values, certified = nist(name)
-    accumulator = Accumulator(rows.shape[1])
-    for start in range(0, len(rows), batch_size):
-        accumulator.fold(rows[start : start + batch_size], values[start : start + batch_size])
-    q, r = scipy.linalg.qr(rows, mode="economic")
-    dense = scipy.linalg.solve_triangular(r, q.T @ values)
-    assert figure("digits lost", digits(dense, certified) - digits(accumulator.solve(), certified)) <= 1.5
+    rng, lost = np.random.default_rng(0), []
+    for _ in range(15):
+        accumulator = Accumulator(rows.shape[1])
+        for start in range(0, len(rows), batch_size):
+            accumulator.fold(rows[start : start + batch_size], values[start : start + batch_size])
+        q, r = scipy.linalg.qr(rows, mode="economic")
+        dense = scipy.linalg.solve_triangular(r, q.T @ values)
+        lost.append(digits(dense, certified) - digits(accumulator.solve(), certified))
+        order = rng.permutation(len(rows))
+        rows, values = rows[order], values[order]
+    assert figure("digits lost", np.median(lost)) <= 1.5
 
 
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)
