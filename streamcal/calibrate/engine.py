@@ -137,14 +137,13 @@ class Engine:
         """Save everything accepted. With `final`, publish the open intervals provisionally first."""
         began = time.monotonic()
         self._route(None)
-        self._collect(finish=True)
         newest = max((track.clock.time for track in self._tracks.values()), default=-math.inf)
         self._final = final
         for name, track in self._tracks.items():
             # A unit that has fallen silent would otherwise keep its last interval to itself.
             silent = self._writer is not None and name not in self._fresh and track.end <= newest
             if (track.provisional is None and (final or silent)) or (final and name in self._touched):
-                fork, plan = track.finish()
+                fork, plan = track.finish(follow=True)
                 self._forks[fork] = Counter()
                 self._start(fork, plan)
         self._collect(finish=True)
@@ -161,7 +160,7 @@ class Engine:
         source = unit.borrows or name
         self._route(np.array([known.name == source for known in self.intake.units], bool))
         self._collect(finish=True)
-        jobs = self._tracks[source].finish()[1].jobs if source in self._tracks else []
+        jobs = self._tracks[source].finish(follow=False)[1].jobs if source in self._tracks else []
 
         def newest() -> Solution | None:
             found = [solution for job in jobs if (solution := job()().solution)]
@@ -208,7 +207,6 @@ class Engine:
 
     def _collect(self, finish: bool) -> None:
         for triangles, outcome in self._workers.outcomes(finish):
-            assert isinstance(triangles, Filter)
             self._take(triangles, outcome)
             self._shelf.trim()
         if finish:

@@ -62,13 +62,21 @@ class Filter:
         self.reducer, self.buffers = reducer, buffers
         self.timeline = Timeline(reducer.instrument.interval, reducer.unit.resets)
         self._keep_partials, self._provisional = keep_partials, provisional
-        self._state = _State()
+        self._current: _State | Filter = _State()
 
-    def fork(self) -> "Filter":
-        """A copy whose solutions are provisional."""
+    def fork(self, follow: bool) -> "Filter":
+        """A copy whose solutions are provisional.
+
+        With `follow` it starts from the state that this one has when the copy first takes a result in. So
+        its jobs can queue behind those that are under way.
+        """
         twin = Filter(self.reducer, self.buffers, self._keep_partials, provisional=True)
-        twin._state = self._state
+        twin._current = self if follow else self._state
         return twin
+
+    @property
+    def _state(self) -> _State:
+        return self._current._state if isinstance(self._current, Filter) else self._current
 
     def fold(self, start: float, block: Buffer) -> Job:
         def job() -> Callable[[], Outcome]:
@@ -114,12 +122,12 @@ class Filter:
             entry["start"]: (entry["triangle"], Tally(entry["n_used"], entry["n_rejected"], entry["n_data"]))
             for entry in data["partials"]
         }
-        self._state = _State(partials, data["running"], data["drift"], data["n_late"])
+        self._current = _State(partials, data["running"], data["drift"], data["n_late"])
 
     def _add(self, start: float, block: Partial, verdicts: Verdicts) -> Outcome:
         whole = self._with_earlier_blocks(start, block)
         entry = self.buffers.shelf.put(whole.accumulator._pack()), whole.tally
-        self._state = replace(self._state, partials={**self._state.partials, start: entry})
+        self._current = replace(self._state, partials={**self._state.partials, start: entry})
         return Outcome([verdicts])
 
     def _add_late(self, parts: list[tuple[Information, int, Verdicts]]) -> Outcome:
@@ -131,7 +139,7 @@ class Filter:
             running = combine(pair[-1], pair[:-1], self.reducer.unit.time_constant)
         assert running is not None
         n_late = self._state.n_late + sum(n_used for _, n_used, _ in parts)
-        self._state = replace(self._state, running=self._shelved(running), n_late=n_late)
+        self._current = replace(self._state, running=self._shelved(running), n_late=n_late)
         return Outcome([verdicts for _, _, verdicts in parts])
 
     def _close(self, start: float, interval: Interval, last: Partial, verdicts: list[Verdicts]) -> Outcome:
@@ -161,7 +169,7 @@ class Filter:
             kept = record, shelf.put(partial.accumulator._pack())
         others = {key: entry for key, entry in state.partials.items() if key != start}
         # A triangle that overflowed would spoil every later solution, so the filter starts again.
-        self._state = _State(
+        self._current = _State(
             others, None if solution.status == "failed" else self._shelved(step.running), step.drift
         )
         return Outcome(verdicts, solution, kept)

@@ -71,10 +71,10 @@ class Track:
             vars(self).update(before)
             raise
 
-    def finish(self) -> tuple[Filter, Plan]:
-        """Close every interval of a copy. No job of this unit may be under way."""
+    def finish(self, follow: bool) -> tuple[Filter, Plan]:
+        """Close every interval of a copy. Without `follow`, no job of this unit may be under way."""
         twin = copy.copy(self)
-        twin.filter, twin._open = self.filter.fork(), dict(self._open)
+        twin.filter, twin._open = self.filter.fork(follow), dict(self._open)
         plan = twin.receive(self._buffers.load(Buffer()), final=True) if self._held.count else Plan()
         for start in sorted(twin._open):
             twin._close(start, plan)

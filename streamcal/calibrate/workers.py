@@ -1,14 +1,14 @@
 """Run jobs on threads, and hand back their outcomes in the order in which they were given."""
 
 from collections import deque
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
-from streamcal.calibrate.filter import Job, Outcome
+from streamcal.calibrate.filter import Filter, Job, Outcome
 
 
 class Workers:
-    """Jobs of one key finish in order; all else overlaps. So the thread count never shows in a result.
+    """Jobs of one unit finish in order; all else overlaps. So the thread count never shows in a result.
 
     A job that fails stays in line, with those that waited for it, and is tried again at the next call.
     """
@@ -16,13 +16,13 @@ class Workers:
     def __init__(self, threads: int) -> None:
         self._pool = ThreadPoolExecutor(threads, "streamcal") if threads > 1 else None
         self._depth = 2 * threads
-        self._waiting: deque[tuple[Hashable, Job]] = deque()
-        self._started: deque[tuple[Hashable, Job, Future[Outcome]]] = deque()
+        self._waiting: deque[tuple[Filter, Job]] = deque()
+        self._started: deque[tuple[Filter, Job, Future[Outcome]]] = deque()
 
-    def add(self, key: Hashable, jobs: Iterable[Job]) -> None:
+    def add(self, key: Filter, jobs: Iterable[Job]) -> None:
         self._waiting.extend((key, job) for job in jobs)
 
-    def outcomes(self, finish: bool) -> Iterator[tuple[Hashable, Outcome]]:
+    def outcomes(self, finish: bool) -> Iterator[tuple[Filter, Outcome]]:
         """Start every job, and yield those that are done; with `finish`, wait for all."""
         while self._waiting or (self._started and (finish or self._started[0][2].done())):
             if self._pool is None:
@@ -30,7 +30,8 @@ class Workers:
                 yield self._waiting.popleft()[0], outcome
             elif self._waiting and len(self._started) < self._depth:
                 key, job = self._waiting.popleft()
-                before = next((future for other, _, future in reversed(self._started) if other == key), None)
+                earlier = (future for other, _, future in self._started if other.reducer is key.reducer)
+                before = [None, *earlier][-1]
                 self._started.append((key, job, self._pool.submit(_run, job, before)))
             else:
                 yield self._collect()
@@ -39,7 +40,7 @@ class Workers:
         if self._pool is not None:
             self._pool.shutdown(cancel_futures=True)
 
-    def _collect(self) -> tuple[Hashable, Outcome]:
+    def _collect(self) -> tuple[Filter, Outcome]:
         if (error := self._started[0][2].exception()) is None:
             key, _, future = self._started.popleft()
             return key, future.result()
