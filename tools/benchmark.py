@@ -8,10 +8,12 @@ Each time but the interleaved one is the best of three, taken in turns with its 
 import argparse
 import functools
 import importlib.util
+import multiprocessing
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -48,9 +50,10 @@ def best(*timers: Callable[[], float]) -> list[float]:
     return list(np.min([[timer() for timer in timers] for _ in range(3)], axis=0))
 
 
-def case_file(folder: Path, name: str) -> tuple[Path, int]:
+def case_file(folder: Path, name: str, times: int = 1) -> tuple[Path, int]:
     unit, windows, intervals = CASES[name]
-    return simulated(folder / f"{unit}.parquet", unit, windows, intervals), windows * intervals
+    path = simulated(folder / f"{unit}-{times}.parquet", unit, windows, times * intervals)
+    return path, windows * times * intervals
 
 
 def dense_timer(source: Path) -> Callable[[], float]:
@@ -98,16 +101,27 @@ def folds(folder: Path) -> None:
 
 
 def threads(folder: Path) -> None:
-    many = simulated(folder / "many.parquet", "FOV1-ROW[12]-AF[2-9]-WC0-GATE9", 2000, 2)
-    sources = {name: case_file(folder, name)[0] for name in CASES} | {"16 units, 348": many}
-    rows = []
-    for fold in FOLDS:
-        rows.append([fold])
-        for source in sources.values():
-            run = functools.partial(run_seconds, source, folder / "cal", "--fold", fold, "--threads")
-            one, two = best(functools.partial(run, 1), functools.partial(run, 2))
-            rows[-1].append(f"{one / two:.2f}×")
-    table("Two threads against one", ["", *sources], rows)
+    """The condensed fold gets longer streams, so that every run lasts some seconds."""
+    rows, units = [], "FOV1-ROW[12]-AF[2-9]-WC0-GATE9"
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+
+        def side_by_side(source: Path, fold: str) -> float:
+            runs = [pool.submit(run_seconds, source, folder / store, "--fold", fold) for store in "ab"]
+            return max(run.result() for run in runs) / 2
+
+        for fold, times in zip(FOLDS, (1, 4), strict=True):
+            rows.append([fold])
+            many = simulated(folder / f"many-{times}.parquet", units, 2000, times)
+            for source in [*(case_file(folder, name, times)[0] for name in CASES), many]:
+                run = functools.partial(run_seconds, source, folder / "cal", "--fold", fold, "--threads")
+                one, two, apart = best(
+                    functools.partial(run, 1),
+                    functools.partial(run, 2),
+                    functools.partial(side_by_side, source, fold),
+                )
+                rows[-1].append(f"**{one / two:.2f}×** ({one / apart:.2f}×)")
+    title = "Two threads against one (and what the machine gives two separate runs)"
+    table(title, ["", *CASES, "16 units, 348"], rows)
 
 
 def interleaved(folder: Path) -> None:
