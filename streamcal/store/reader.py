@@ -179,6 +179,8 @@ class Store:
         return Solution(**values, _model=self._telescope.model(unit), _root=root)
 
     def _root(self, unit: str, start: float, errors: Floats) -> Floats:
+        if all(kept_start < start for kept_start, _ in self._manifest["covariances"].get(unit, ())):
+            self._manifest = self._read_manifest()  # the solution is from a later commit
         try:
             kept_start, root = self._kept_root(unit, start)
         except DamagedStoreError:

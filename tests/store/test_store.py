@@ -150,6 +150,21 @@ def test_readers_see_whole_commits_while_a_run_goes_on(tmp_path):
     assert not errors and sizes == sorted(sizes) and sizes
 
 
+@pytest.mark.filterwarnings("error::streamcal.StreamcalWarning")
+def test_a_solution_newer_than_the_readers_manifest_gets_its_own_covariance(tmp_path, monkeypatch):
+    table = simulated(LSF, 20)
+    with streamcal.Calibrator(store=tmp_path) as calibrator:
+        calibrator.update(table[:39])
+        calibrator.checkpoint()
+        stale = streamcal.Store(tmp_path)._manifest
+        calibrator.update(table[39:])
+    with monkeypatch.context() as patch:
+        patch.setattr(streamcal.Store, "_read_manifest", lambda _: stale)
+        store = streamcal.Store(tmp_path)
+    expected = streamcal.Store(tmp_path).solution(LSF).covariance()
+    np.testing.assert_array_equal(store.solution(LSF).covariance(), expected)
+
+
 def test_the_state_does_not_grow_with_the_stream(tmp_path):
     for name, stop in (("short", 4410), ("long", 4460)):
         calibrate(simulated(LSF, 20, (4400, stop)), 20, store=tmp_path / name)
