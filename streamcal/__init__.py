@@ -1,6 +1,6 @@
 """Streaming calibration of drift-scan point spread functions.
 
-The names below are the public interface; the modules that hold them are not.
+The names below and those of `streamcal.simulate` are the public interface; no other module is.
 """
 
 import importlib

@@ -65,7 +65,6 @@ def test_the_gaia_basis_fits_an_independent_diffraction_code(gaia, kind, count, 
     solution = np.linalg.solve(normal, right.ravel()).reshape(size, 12)
     error = mean + np.einsum("nsq,nq->ns", rows, splines @ solution.T) - data["truth"]
     rms = np.sqrt(np.mean((error / data["truth"].max(axis=1, keepdims=True))[held] ** 2))
-    print(f"{kind}: rms error {rms:.3%} of the peak")
     assert rms < limit
 
 
@@ -104,7 +103,6 @@ def test_the_mean_psf_resembles_real_gaia_stars(gaia):
     rms = np.median(
         [least_squares(residuals, [8.5, 5.5, 2], args=[star], ftol=1e-3).fun.std() for star in stars]
     )
-    print(f"real stars: median rms residual {rms:.2%} of the peak")
     assert rms < 0.02
 
 
@@ -127,5 +125,4 @@ def test_the_sdss_basis_fits_real_stars():
         sigma = np.sqrt(data["variance"][star])
         columns = np.column_stack([profile[star], images[star, :, 1:3]]) / sigma[:, None]
         chi2.append(np.linalg.lstsq(columns, samples[star] / sigma)[1].item() / 438)
-    print(f"SDSS g: median χ²/dof {np.median(chi2):.3f}")
     assert np.median(chi2) < 1.156  # what PSFEx reaches on these stars
