@@ -16,17 +16,23 @@ shutil.copytree("ext", sources, dirs_exist_ok=True)
 for package in (sources, sources.parent):
     (package / "__init__.py").touch()
 
+
+def extension(source: Path) -> Extension:
+    return Extension(
+        f"streamcal._ext.{source.stem}",
+        [(sources / source.name).as_posix()],
+        depends=[header.as_posix() for header in sorted(Path("ext").glob("*.h"))],
+        extra_compile_args=["-O3", "-g0", "-fno-math-errno", "-ffp-contract=fast"],
+    )
+
+
+# Cython writes its memoryview support here once. A copy in each module would double the build's time.
+runtime = extension(Path("_runtime.c"))
+
 setup(
     ext_modules=cythonize(
-        [
-            Extension(
-                f"streamcal._ext.{source.stem}",
-                [(sources / source.name).as_posix()],
-                depends=[header.as_posix() for header in sorted(Path("ext").glob("*.h"))],
-                extra_compile_args=["-O3", "-g0", "-fno-math-errno", "-ffp-contract=fast"],
-            )
-            for source in sorted(Path("ext").glob("*.pyx"))
-        ],
+        [runtime, *map(extension, sorted(Path("ext").glob("*.pyx")))],
+        shared_utility_qualified_name=runtime.name,
         include_path=[str(root)],
         compiler_directives={
             "language_level": 3,
