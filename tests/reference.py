@@ -70,8 +70,7 @@ def components_at(spec, alpha, u, v):
     """G_n at each sample, as (samples, 1 + components)."""
     f = functions(alpha.shape[1], u).sum(axis=1)
     g = np.ones((1, 1)) if spec.geometry.n_ac == 1 else functions(alpha.shape[2], v).sum(axis=1)
-    values = np.einsum("nij,ai,bj->abn", alpha[: spec.n_components + 1], f, g, optimize=True)
-    return values.reshape(spec.geometry.size, -1)
+    return (f @ alpha[: spec.n_components + 1] @ g.T).reshape(-1, spec.geometry.size).T
 
 
 def tau_steps(spec, u, al_rate):

@@ -2,6 +2,8 @@
 
 import bisect
 import functools
+import hashlib
+import json
 import math
 import os
 import warnings
@@ -32,13 +34,26 @@ STATE_FOLDER = "state"
 _Index = dict[str, list[tuple[float, int]]]
 
 
+# A reader that follows a run opens the store again and again, and these two would take most of its time.
+@functools.lru_cache(maxsize=4)
+def _instrument(document: str, origin: Path) -> Instrument:
+    return Instrument(json.loads(document), str(origin))
+
+
+@functools.lru_cache(maxsize=2)
+def _checked_basis(path: Path, digest: bytes) -> tuple[Basis, str]:
+    """With its fingerprint. `digest` is of the file's content, so that a changed file is read again."""
+    basis = read_basis(path)
+    return basis, fingerprint(basis)
+
+
 class Store:
     """The solutions in a store, as of the commit that was the latest when it was opened, or a later one."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
         self._manifest = self._read_manifest()
-        self._instrument = Instrument(self._manifest["instrument"], str(self.path / manifest.NAME))
+        self._instrument = _instrument(json.dumps(self._manifest["instrument"]), self.path / manifest.NAME)
         self._staged = dict(self._manifest["moves"])
         folder = self.path / solutions.FOLDER
         present = [file.name for file in folder.iterdir()] if folder.is_dir() else []
@@ -107,10 +122,11 @@ class Store:
     def _basis(self) -> Basis:
         path = self._current(BASIS_FILE)
         try:
-            basis = read_basis(path)
-        except StreamcalError:
+            with path.open("rb") as file:
+                basis, found = _checked_basis(path, hashlib.file_digest(file, "sha256").digest())
+        except (OSError, StreamcalError):
             raise DamagedStoreError(path, "its basis cannot be read") from None
-        if fingerprint(basis) != self._manifest["basis"]:
+        if found != self._manifest["basis"]:
             raise DamagedStoreError(path, "it is not the basis that the store was made with")
         return basis
 

@@ -8,6 +8,7 @@ import os
 import signal
 import subprocess
 import time
+from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -17,12 +18,17 @@ import streamcal
 from streamcal.calibrate import partial
 from streamcal.cli import main
 from streamcal.store import files, manifest, shelf, writer
+from streamcal.telescope import Telescope
 from tests.helpers import LSF, account, assert_same, cli, saved, simulated, spawn, stored, stream_bytes
 
-OPTIONS = ["--checkpoint-seconds", "0", "--keep-partials"]
-# Forked from a server that has imported everything and run nothing, a child starts in milliseconds.
+# A commit does not care how large the model is, and these tests make hundreds of runs.
+SMALL = ["--instrument", str(Path(__file__).with_name("small.toml"))]
+OPTIONS = [*SMALL, "--checkpoint-seconds", "0", "--keep-partials"]
+# Forked from a server that has imported everything and read the basis, a child starts in milliseconds. So
+# the random kills fall in its work. pyarrow imports pandas on first use.
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload([__name__, "streamcal.cli.run", "streamcal.calibrate.run"])
+CONTEXT.set_forkserver_preload([__name__, "pandas", "streamcal.cli.run", "streamcal.calibrate.run"])
+Telescope.load(SMALL[1], None)
 BLOCKS = {"lsf": 100, "psf": 100}
 
 
@@ -31,7 +37,7 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr(partial, "_BLOCK_WINDOWS", BLOCKS)
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def table():
     return simulated([LSF, "FOV2-ROW2-AF1-WC1"], 150, reserved=0.1, spoilt=0.05)
 
@@ -134,7 +140,7 @@ def test_a_calibrator_outlives_a_full_disk(tmp_path, table, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    with streamcal.Calibrator(store=tmp_path / "cal") as calibrator:
+    with streamcal.Calibrator(SMALL[1], store=tmp_path / "cal") as calibrator:
         calibrator.update(table[:400], position={"offset": 400})
         with monkeypatch.context() as patch, pytest.raises(streamcal.StreamcalError, match="No space"):
             patch.setattr(shelf, "write_array", full)
