@@ -126,7 +126,7 @@ def test_empty_inputs_give_no_rows(tmp_path):
         (b"unit,time,samples\n", "looks like text, such as CSV"),
         ("unit;time".encode("utf-16"), "looks like text"),
         (b"SIMPLE  =    T", "is FITS.*streamcal extract"),
-        (gzip.compress(b"PAR1"), "is compressed"),
+        (gzip.compress(b"PAR1", mtime=0), "is compressed"),
         (bytes(range(16)), "neither Parquet nor Arrow"),
         (b"PAR1 and then the copy stopped", "damaged or incomplete"),
         (b"ARROW1\0\0 and then the copy stopped", "damaged or incomplete"),
