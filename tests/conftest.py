@@ -2,9 +2,17 @@ import pytest
 
 
 def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the long statistical studies")
     parser.addoption(
         "--figures", action="store_true", help="print the measurements that docs/accuracy.md quotes"
     )
+
+
+def pytest_collection_modifyitems(config, items):
+    if not (config.getoption("slow") or config.getoption("figures")):
+        for item in items:
+            if item.get_closest_marker("slow"):
+                item.add_marker(pytest.mark.skip(reason="a long study; --slow runs it"))
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import numpy as np
 def cubic_integral(x):
     """The integral up to x of the centred cubic B-spline on unit knots, in truncated powers."""
     inside = -np.minimum(np.abs(x), 2)
-    left = sum((-1) ** k * math.comb(4, k) * np.maximum(inside + 2 - k, 0) ** 4 for k in range(3)) / 24
+    left = sum((-1) ** k * math.comb(4, k) * (np.maximum(inside + 2 - k, 0) ** 2) ** 2 for k in range(3)) / 24
     return np.where(x < 0, left, 1 - left)
 
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -21,14 +22,22 @@ def blocks(page):
     return re.findall(r"^```(sh|python)\n(.*?)^```$", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
+def statements(code):
+    """Python for an `sh` block. Plain commands share one process, which spares each its imports."""
+    lines = code.splitlines()
+    if all(re.fullmatch(r"streamcal [^|<>*$&;\\]*", line) for line in lines):
+        commands = [shlex.split(line, comments=True)[1:] for line in lines]
+        return [f"assert not command_line({command!r}, standalone_mode=False)" for command in commands]
+    return [f"subprocess.run({['bash', '-e', '-o', 'pipefail', '-c', code]!r}, check=True)"]
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
     if any(FRAME in code for _, code in blocks(page)):
         shutil.copy(shared(FRAME), tmp_path)
-    script = ["import subprocess"]
+    script = ["import subprocess", "from streamcal.cli import main as command_line"]
     for language, code in blocks(page):
-        shell = ["bash", "-e", "-o", "pipefail", "-c", code]
-        script.append(code if language == "python" else f"subprocess.run({shell!r}, check=True)")
+        script += [code] if language == "python" else statements(code)
     (tmp_path / "examples.py").write_text("\n".join(script), encoding="utf-8")
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     result = subprocess.run(

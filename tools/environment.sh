@@ -5,6 +5,6 @@ prepare() {
     . .venv/bin/activate
     # Only what gets imported is compiled, and that once.
     unset PYTHONDONTWRITEBYTECODE
-    echo "Installing streamcal into .venv; compiling takes about a minute the first time." >&2
+    echo "Installing streamcal into .venv; this takes a minute or two the first time." >&2
     pip install --quiet --disable-pip-version-check --no-compile --editable ".[$1]"
 }

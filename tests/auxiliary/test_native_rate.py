@@ -41,6 +41,7 @@ def test_native_rate_comes_back_to_five_thousandths_despite_bad_windows(unit, co
     assert found["error"] < 0.003
 
 
+@pytest.mark.slow
 def test_error_matches_the_scatter_of_repeated_fits():
     rng, rate = np.random.default_rng(0), np.arange(-0.95, 1, 0.025)
     fwhm, noise = np.hypot(1.7, 4 * (rate - NATIVE)), 0.04 / (1 + 9 * rate**2)

@@ -58,6 +58,7 @@ def test_a_small_diffraction_ensemble_resembles_the_shipped_one():
     )
 
 
+@pytest.mark.slow
 def test_the_command_rebuilds_the_shipped_seeing_basis(tmp_path):
     result = CliRunner().invoke(main, ["basis", "optics", "--instrument", "sdss", "-o", str(tmp_path / "b")])
     assert result.exit_code == 0, result.output

@@ -34,6 +34,7 @@ def test_unlisted_refocus_is_flagged_within_two_intervals(unit, windows, when):
     assert found and set(found) <= {4408, 4409}
 
 
+@pytest.mark.slow
 def test_no_false_alarm_in_a_thousand_intervals_of_uneven_size():
     """Quiet for 250 revolutions, then drifting, with a turn at 4800."""
     # Few terms in the dependences make it quick, and leave a misfit that the detector must put up with.

@@ -28,6 +28,7 @@ def test_shipped_bases_fit_independent_optics(name, limit, tmp_path, figure):
     assert figure("rejected", sum(counts["rejected"].values()) / counts["used"]) < 0.01
 
 
+@pytest.mark.slow
 def test_a_trained_basis_reaches_the_noise_with_and_without_spoilt_windows(tmp_path, figure):
     path, basis = shared("optics-psf.parquet"), tmp_path / "basis.npz"
     cli("basis", "train", path, "-o", basis)

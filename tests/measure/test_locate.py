@@ -80,6 +80,7 @@ def test_bias_by_phase_is_tiny_and_by_colour_is_what_a_linear_shift_leaves(calib
     assert figure("worst cell", np.abs(found).max()) < 0.0014
 
 
+@pytest.mark.slow
 def test_with_a_curved_shift_bias_is_under_a_thousandth_of_a_pixel_at_every_phase_and_colour(
     calibrated, figure
 ):

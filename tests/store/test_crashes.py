@@ -101,6 +101,7 @@ def test_killed_at_each_step_of_a_commit(tmp_path):
     assert step > 30
 
 
+@pytest.mark.slow
 def test_killed_at_fifty_random_moments(tmp_path, table):
     source = undisturbed(tmp_path, [table[start : start + 180] for start in range(0, 900, 180)])
     killed(source, tmp_path / "warm")
