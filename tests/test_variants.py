@@ -99,6 +99,7 @@ def test_dr5_knots_follow_a_step_at_the_serial_trap():
         (PSF, "cti", 1, "charge_injection_distance", 3000),
     ],
 )
+@pytest.mark.slow
 def test_dr5_cuts_the_residual_trend_fivefold(basis, unit, effect, strength, cause, count):
     fitted = simulated(unit, count, REVOLUTION, 1, **{effect: strength})
     scored = simulated(unit, count // 2, REVOLUTION, 2, **{effect: strength}).sort_by(cause)

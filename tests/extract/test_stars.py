@@ -21,7 +21,7 @@ def true_image(fwhm, x, y, size):
     return source.shift(-centre).drawImage(nx=size, ny=size, scale=1).array
 
 
-@pytest.mark.parametrize("fwhm", [2.2, 7.0])
+@pytest.mark.parametrize("fwhm", [2.2, pytest.param(7.0, marks=pytest.mark.slow)])
 def test_another_telescope_gets_its_psf_from_the_started_instrument(fwhm, field, tmp_path):
     field = field if fwhm == 2.2 else sky.draw(fwhm, (9, 11))
     camera, store = tmp_path / "camera.toml", tmp_path / "cal"

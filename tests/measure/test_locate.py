@@ -14,7 +14,11 @@ from tests.helpers import LSF, NOGATE, PSF, calibrate, cli, matrix, saved, simul
 READ_VARIANCE = 4.33**2
 
 
-@pytest.fixture(scope="module", params=[(LSF, 60_000), (NOGATE, 2500)], ids=["lsf", "nogate"])
+@pytest.fixture(
+    scope="module",
+    params=[(LSF, 60_000), pytest.param((NOGATE, 2500), marks=pytest.mark.slow)],
+    ids=["lsf", "nogate"],
+)
 def calibrated(request, tmp_path_factory):
     unit, count = request.param
     folder = tmp_path_factory.mktemp("locate")
@@ -92,7 +96,9 @@ def test_with_a_curved_shift_bias_is_under_a_thousandth_of_a_pixel_at_every_phas
         assert figure("worst cell", np.abs(biases(unit, calibrator)).max()) < 0.001
 
 
-@pytest.mark.parametrize("unit", [LSF, "FOV1-ROW2-AF1-WC0-GATE11", "FOV1-ROW2-SM1-WC1"])
+@pytest.mark.parametrize(
+    "unit", [LSF, "FOV1-ROW2-AF1-WC0-GATE11", pytest.param("FOV1-ROW2-SM1-WC1", marks=pytest.mark.slow)]
+)
 def test_the_fit_is_the_poisson_maximum_that_scipy_finds(unit):
     stars = simulated(unit, 2, (4400, 4401), seed=2)
     stars = with_values(stars, samples=matrix(stars, "samples") + 300, ac_rate=[0.9, -0.8])

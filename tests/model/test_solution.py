@@ -62,9 +62,8 @@ def test_a_borrowed_sky_mapper_solution_is_the_lenders_mean_over_tau():
     )
 
 
-@pytest.mark.parametrize(
-    ("unit", "n_windows"), [(LSF, 400), pytest.param(GATE11, 60, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("unit", "n_windows"), [(LSF, 400), (GATE11, 60)])
 def test_propagated_covariance_matches_the_scatter_of_repeated_calibrations(unit, n_windows, figure):
     # Fewer parameters and no prior to speak of, so that many repeats are quick and the scatter is all noise.
     slim = {"shape": [{"nu_eff": {"order": 2}}], "shift": [{}], "prior_width": 1e4}
