@@ -25,10 +25,11 @@ def blocks(page):
 def statements(code):
     """Python for an `sh` block. Plain commands share one process, which spares each its imports."""
     lines = code.splitlines()
-    if all(re.fullmatch(r"streamcal [^|<>*$&;\\]*", line) for line in lines):
-        commands = [shlex.split(line, comments=True)[1:] for line in lines]
-        return [f"assert not command_line({command!r}, standalone_mode=False)" for command in commands]
-    return [f"subprocess.run({['bash', '-e', '-o', 'pipefail', '-c', code]!r}, check=True)"]
+    for line in lines if all(line.startswith("streamcal ") for line in lines) else [code]:
+        if re.fullmatch(r"streamcal [^|<>*$&;\\\n]*", line):
+            yield f"assert not command_line({shlex.split(line, comments=True)[1:]!r}, standalone_mode=False)"
+        else:
+            yield f"subprocess.run({['bash', '-e', '-o', 'pipefail', '-c', line]!r}, check=True)"
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)

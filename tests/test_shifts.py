@@ -9,8 +9,10 @@ import streamcal
 from streamcal.instrument import load_instrument
 from tests.helpers import LSF, NOGATE, cli, saved, simulated, with_values
 
+pytestmark = pytest.mark.slow
+
 SHIFTS = (-0.2, -0.1, 0.1, 0.2)
-CASES = [(LSF, "al"), *(pytest.param(NOGATE, axis, marks=pytest.mark.slow) for axis in ("al", "ac"))]
+CASES = [(LSF, "al"), (NOGATE, "al"), (NOGATE, "ac")]
 REVOLUTION = (4400, 4401)
 
 
@@ -52,7 +54,6 @@ def test_shift_slope_is_within_five_per_cent_on_average_over_colour(shifted, uni
 
 
 @pytest.mark.parametrize("axis", ["al", "ac"])
-@pytest.mark.slow
 def test_psf_slope_holds_at_the_reference_colour_if_the_shift_may_curve_in_colour(shifted, axis):
     """With Gaia's straight line in colour the slope there is 0.94 to 0.95, as docs/paper.md explains."""
     gaia = load_instrument("gaia")

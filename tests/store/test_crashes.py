@@ -163,7 +163,9 @@ def wait_for(condition):
     pytest.fail("the run never got there")
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize(
+    "number", [pytest.param(signal.SIGINT, marks=pytest.mark.slow), signal.SIGTERM, signal.SIGKILL]
+)
 def test_a_live_pipe_publishes_as_it_goes_and_resumes_after_a_signal(number, tmp_path):
     table, store = simulated(LSF, 100, (4400, 4404)), tmp_path / "cal"
     cli("run", saved(table, tmp_path / "all.parquet"), "--store", tmp_path / "clean")
