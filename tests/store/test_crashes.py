@@ -22,13 +22,13 @@ from streamcal.telescope import Telescope
 from tests.helpers import LSF, account, assert_same, cli, saved, simulated, spawn, stored, stream_bytes
 
 # A commit does not care how large the model is, and these tests make hundreds of runs.
-SMALL = ["--instrument", str(Path(__file__).with_name("small.toml"))]
-OPTIONS = [*SMALL, "--checkpoint-seconds", "0", "--keep-partials"]
+SMALL = str(Path(__file__).with_name("small.toml"))
+OPTIONS = ["--instrument", SMALL, "--checkpoint-seconds", "0", "--keep-partials"]
 # Forked from a server that has imported everything and read the basis, a child starts in milliseconds. So
 # the random kills fall in its work. pyarrow imports pandas on first use.
 CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload([__name__, "pandas", "streamcal.cli.run", "streamcal.calibrate.run"])
-Telescope.load(SMALL[1], None)
+Telescope.load(SMALL, None)
 BLOCKS = {"lsf": 100, "psf": 100}
 
 
@@ -141,7 +141,7 @@ def test_a_calibrator_outlives_a_full_disk(tmp_path, table, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    with streamcal.Calibrator(SMALL[1], store=tmp_path / "cal") as calibrator:
+    with streamcal.Calibrator(SMALL, store=tmp_path / "cal") as calibrator:
         calibrator.update(table[:400], position={"offset": 400})
         with monkeypatch.context() as patch, pytest.raises(streamcal.StreamcalError, match="No space"):
             patch.setattr(shelf, "write_array", full)
