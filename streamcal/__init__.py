@@ -7,13 +7,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from streamcal.calibrate.accumulator import Accumulator
-    from streamcal.calibrate.calibrator import Calibrator
     from streamcal.errors import StreamcalError, StreamcalWarning
+    from streamcal.live.calibrator import Calibrator
     from streamcal.measure.functions import locate, predict
     from streamcal.measure.locating import Flags
-    from streamcal.model.solution import Solution
-    from streamcal.store.reader import Store
+    from streamcal.solution import Solution
+    from streamcal.solving.accumulator import Accumulator
+    from streamcal.store.public import Store
 
 __version__ = "0.1.0"
 
@@ -31,11 +31,11 @@ __all__ = [
 
 # Loaded on first use, so that `streamcal --help` need not wait for NumPy, SciPy and Arrow.
 _HOMES = {
-    "Accumulator": "calibrate.accumulator",
-    "Calibrator": "calibrate.calibrator",
+    "Accumulator": "solving.accumulator",
+    "Calibrator": "live.calibrator",
     "Flags": "measure.locating",
-    "Solution": "model.solution",
-    "Store": "store.reader",
+    "Solution": "solution",
+    "Store": "store.public",
     "StreamcalError": "errors",
     "StreamcalWarning": "errors",
     "locate": "measure.functions",

@@ -8,7 +8,8 @@ from streamcal.errors import StreamcalError
 from streamcal.instrument import Instrument, Unit, load_instrument
 from streamcal.model.basis import Basis
 from streamcal.model.compiled import Model, compile_model
-from streamcal.model.solution import Solution, lend
+from streamcal.model.estimate import lend
+from streamcal.solution import Solution
 
 InstrumentSource = str | os.PathLike[str] | Instrument
 BasisSource = str | os.PathLike[str] | Basis

@@ -37,6 +37,7 @@ from harness import (
 
 import streamcal
 from streamcal._ext import simd
+from streamcal.model.estimate import model_of
 from streamcal.process import single_threaded_blas
 from streamcal.telescope import Telescope
 from streamcal.windows import Decoder, TableWriter
@@ -201,7 +202,7 @@ def locating(folder: Path) -> None:
 
 def scipy_seconds(solution: streamcal.Solution, stars: list[dict]) -> float:
     """Seconds a window, with the same compiled profile, and starting from the true flux."""
-    model, total = solution._model, 0.0
+    model, total = model_of(solution), 0.0
     profiles = model.profiles()
     for star in stars:
         window = model.windows({name: star[name] for name in ("nu_eff", "mu", "al_rate", "ac_rate")})[0]

@@ -12,9 +12,9 @@ from streamcal.arrays import groups
 from streamcal.auxiliary.devices import device_of, scan_value
 from streamcal.auxiliary.hyperbola import find_minimum
 from streamcal.auxiliary.widths import Widths
-from streamcal.calibrate.intake import count_reasons
 from streamcal.errors import StreamcalError, StreamcalWarning
 from streamcal.instrument import Instrument, load_instrument
+from streamcal.live.intake import count_reasons
 from streamcal.model.windows import Windows
 from streamcal.store.counts import Counts
 from streamcal.telescope import InstrumentSource

@@ -65,10 +65,10 @@ def train(inputs: tuple[str, ...], output: str, instrument: str, basis: str | No
       streamcal run windows.parquet --basis trained.npz --store cal
     """
     from streamcal.bases import fingerprint, write_basis
-    from streamcal.calibrate.intake import check_account
-    from streamcal.calibrate.training import Trainer
+    from streamcal.live.intake import check_account
     from streamcal.process import single_threaded_blas
     from streamcal.telescope import Telescope
+    from streamcal.training.trainer import Trainer
     from streamcal.windows import find_sources
 
     if output == "-":

@@ -11,8 +11,8 @@ from streamcal.cli import console
 from streamcal.errors import StreamcalWarning, import_extra
 
 if TYPE_CHECKING:
-    from streamcal.model.solution import Solution
-    from streamcal.report.grid import Axis
+    from streamcal.exports.grid import Axis
+    from streamcal.solution import Solution
 
 _IMAGE_SUFFIXES = (".fits", ".fit", ".fts")
 _TABLE_SUFFIXES = (".csv", ".parquet")
@@ -45,7 +45,7 @@ def _values(context: click.Context, parameter: click.Parameter, texts: tuple[str
 
 
 def _axes(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> list["Axis"]:
-    from streamcal.report.grid import MAX_PLANES, Axis
+    from streamcal.exports.grid import MAX_PLANES, Axis
 
     axes = []
     for text in texts:
@@ -127,22 +127,22 @@ def command(
         )
     if both := [axis.name for axis in axes if axis.name in at]:
         raise click.UsageError(f"`{both[0]}` is under both --at and --grid. Give it once.")
-    from streamcal.report.choice import find_solution
-    from streamcal.report.grid import fixed_values, make_grid
-    from streamcal.report.output import save
-    from streamcal.store.reader import Store
+    from streamcal.exports.choice import find_solution
+    from streamcal.exports.grid import fixed_values, make_grid
+    from streamcal.exports.output import save
+    from streamcal.store.reader import Reader
 
-    opened = Store(folder or store or "")
-    solution, interval = find_solution(opened, unit, time), opened._instrument.interval
+    opened = Reader(folder or store or "")
+    solution, interval = find_solution(opened, unit, time), opened.instrument.interval
     _warn(solution, time)
     if suffix in _TABLE_SUFFIXES:
-        from streamcal.report.coefficients import encode_table
+        from streamcal.exports.coefficients import encode_table
 
         save(output, encode_table(solution, suffix))
         what = f"{len(solution.coefficients):,} coefficients"
     else:
         import_extra("astropy", "fits")
-        from streamcal.report.fits import encode_image
+        from streamcal.exports.fits import encode_image
 
         fixed = fixed_values(solution, at, time, interval)
         grid = make_grid(solution, axes, scan or "+y", interval) if axes else None

@@ -91,11 +91,11 @@ def command(inputs: tuple[str, ...], output: str, write_instrument: str | None, 
     _check(values, write_instrument)
     for module in ("astropy", "sep"):
         import_extra(module, "fits")
-    from streamcal.extract.extractor import Extractor
-    from streamcal.extract.files import find_files
-    from streamcal.extract.frames import Settings
-    from streamcal.extract.headers import list_images
-    from streamcal.extract.starter import instrument_text
+    from streamcal.images.extractor import Extractor
+    from streamcal.images.files import find_files
+    from streamcal.images.frames import Settings
+    from streamcal.images.headers import list_images
+    from streamcal.images.starter import instrument_text
     from streamcal.process import single_threaded_blas
     from streamcal.windows import TableWriter
 

@@ -53,9 +53,9 @@ def command(inputs: tuple[str, ...], **values: Any) -> None:
 
     import pyarrow as pa
 
-    from streamcal.calibrate.intake import check_account
-    from streamcal.replay.driver import Audience, Order, Stopped, replay
-    from streamcal.replay.selection import Selection
+    from streamcal.archive.driver import Audience, Order, Stopped, replay
+    from streamcal.archive.selection import Selection
+    from streamcal.live.intake import check_account
     from streamcal.store.solutions import SCHEMA
     from streamcal.windows import TableWriter, find_sources
 

@@ -38,17 +38,17 @@ def command(
     if output != "-" and any(Path(output).resolve() == Path(name).resolve() for name in inputs):
         raise click.BadParameter(f"{output} is one of the inputs. Name another file.", param_hint="--output")
     import_extra("matplotlib", "plot")
+    from streamcal.exports.output import save
+    from streamcal.pages.page import Page
+    from streamcal.pages.sample import Sampler
     from streamcal.process import single_threaded_blas
-    from streamcal.report.history import read_history
-    from streamcal.report.output import save
-    from streamcal.report.page import Page
-    from streamcal.report.sample import Sampler
-    from streamcal.store.reader import Store
+    from streamcal.store.history import read_history
+    from streamcal.store.reader import Reader
     from streamcal.windows import find_sources
 
-    opened, sources = Store(store), find_sources(inputs)
+    opened, sources = Reader(store), find_sources(inputs)
     with single_threaded_blas:
-        with console.progress("Reading solutions", len(opened._numbers), "intervals") as advance:
+        with console.progress("Reading solutions", len(opened.numbers), "intervals") as advance:
             page = Page(opened, read_history(opened, advance))
         with console.progress("Reading windows", console.total_rows(sources)) as advance:
             sampler = Sampler(opened, sources, shared.reading(values), advance)

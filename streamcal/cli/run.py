@@ -41,11 +41,11 @@ def command(inputs: tuple[str, ...], **values: Any) -> None:
     Example:
       streamcal run night1.parquet night2.parquet --store cal --threads 4
     """
-    from streamcal.calibrate.engine import Engine
-    from streamcal.calibrate.intake import check_account
-    from streamcal.calibrate.rejects import Rejects
-    from streamcal.calibrate.run import run
-    from streamcal.model.solution import Solution
+    from streamcal.live.engine import Engine
+    from streamcal.live.intake import check_account
+    from streamcal.live.rejects import Rejects
+    from streamcal.live.run import run
+    from streamcal.solution import Solution
     from streamcal.store.solutions import SCHEMA, to_batch
     from streamcal.windows import TableWriter, find_sources
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 if TYPE_CHECKING:
-    from streamcal.calibrate.agreement import Request
-    from streamcal.calibrate.options import Options
+    from streamcal.live.agreement import Request
+    from streamcal.live.options import Options
     from streamcal.windows.reading import Reading
 
 Values = dict[str, Any]
@@ -32,8 +32,8 @@ def _pairs(context: click.Context, parameter: click.Parameter, values: tuple[str
 
 
 def _size(context: click.Context, parameter: click.Parameter, value: str) -> float:
-    from streamcal.calibrate.options import parse_size
     from streamcal.errors import StreamcalError
+    from streamcal.live.options import parse_size
 
     try:
         return parse_size(value)
@@ -157,7 +157,7 @@ def reading(values: Values) -> "Reading":
 def options(values: Values) -> "Options":
     import dataclasses
 
-    from streamcal.calibrate.options import Options
+    from streamcal.live.options import Options
 
     return Options(
         **{field.name: values[field.name] for field in dataclasses.fields(Options) if field.name in values}
@@ -166,8 +166,8 @@ def options(values: Values) -> "Options":
 
 def request(values: Values) -> "Request":
     """Options that change solutions become keys of the instrument, so that the store remembers them."""
-    from streamcal.calibrate.agreement import Request
     from streamcal.instrument import read_resets
+    from streamcal.live.agreement import Request
 
     keys = {
         "screening": ("screening", "enabled"),

@@ -24,9 +24,9 @@ def command(folder: str, as_json: bool, verify: bool) -> None:
       streamcal status cal --json
     """
     from streamcal.store import summary
-    from streamcal.store.reader import Store
+    from streamcal.store.reader import Reader
 
-    store = Store(folder)
+    store = Reader(folder)
     if verify:
         summary.verify(store)
     found = summary.summarise(store)

@@ -10,6 +10,7 @@ from streamcal._ext import fit as kernel
 from streamcal.arrays import Array, Floats
 from streamcal.errors import StreamcalError
 from streamcal.measure.matching import Match, Matcher, ragged_column
+from streamcal.model.estimate import model_of
 from streamcal.model.windows import Windows
 from streamcal.windows.passing import with_columns
 
@@ -73,7 +74,7 @@ class Locator:
         return with_columns(batch, columns)
 
     def _fit(self, match: Match, profiles_out: list[tuple[Array, Floats]]) -> Floats:
-        model, windows = match.solution._model, match.windows
+        model, windows = model_of(match.solution), match.windows
         profiles, extras = model.profiles(), [name in self._extras for name in EXTRAS]
         fitter = kernel.Fitter(profiles, windows.head, match.unit.read_noise, *extras)
         results = np.empty((len(windows), kernel.N_COLUMNS))

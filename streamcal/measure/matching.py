@@ -10,15 +10,16 @@ import numpy as np
 import pyarrow as pa
 
 from streamcal.arrays import Array, Floats, groups
-from streamcal.calibrate.agreement import Request
-from streamcal.calibrate.calibrator import Calibrator
-from streamcal.calibrate.intake import count_reasons
 from streamcal.errors import StreamcalError
 from streamcal.instrument import Unit
 from streamcal.instrument.timeline import Timeline
-from streamcal.model.solution import Solution
+from streamcal.live.agreement import Request
+from streamcal.live.calibrator import Calibrator, telescope_of
+from streamcal.live.intake import count_reasons
 from streamcal.model.windows import Windows
-from streamcal.store.reader import Store
+from streamcal.solution import Solution, make_solution
+from streamcal.store.public import Store, reader_of
+from streamcal.store.reader import Reader
 from streamcal.telescope import BasisSource, InstrumentSource
 from streamcal.windows import Decoded, Purpose, advice, list_column
 from streamcal.windows.reading import Reading
@@ -56,11 +57,13 @@ class Matcher:
         instrument: InstrumentSource | None = None,
         basis: BasisSource | None = None,
     ) -> None:
-        self._source = Store(calibration) if isinstance(calibration, str | os.PathLike) else calibration
+        self._source = (
+            reader_of(calibration) if isinstance(calibration, str | os.PathLike | Store) else calibration
+        )
         if not isinstance(self._source, Calibrator):
             self.telescope = Request(instrument, basis).telescope(self._source)
         elif instrument is None and basis is None:
-            self.telescope = self._source._engine.telescope
+            self.telescope = telescope_of(self._source)
         else:
             raise StreamcalError("A Calibrator has its own instrument and basis. Leave those arguments out.")
         self._decoder = reading.decoder(self.telescope.instrument, purpose)
@@ -104,25 +107,25 @@ class Matcher:
 
     def _spans(self, unit_ids: Array, times: Floats) -> Iterator[tuple[Array, Unit, float]]:
         """Interval by interval, so that each file of a store is read once."""
-        length, by_time = self.telescope.instrument.interval, isinstance(self._source, Store)
+        length, by_time = self.telescope.instrument.interval, isinstance(self._source, Reader)
         for _, in_interval in groups(Timeline(length).grid_times(times) if by_time else np.zeros(len(times))):
             for unit_id, in_unit in groups(unit_ids[in_interval]):
                 unit, index = self._decoder.units[unit_id], in_interval[in_unit]
-                if not isinstance(self._source, Store):
+                if not isinstance(self._source, Reader):
                     yield index, unit, 0.0
                     continue
-                for start, in_part in groups(self._source._timeline(unit).starts(times[index])):
+                for start, in_part in groups(self._source.timeline(unit).starts(times[index])):
                     yield index[in_part], unit, start
 
     def _find(self, name: str, start: float) -> Solution | None:
         if self._source is None:
             model = self.telescope.model(self.telescope.instrument.require_unit(name))
-            return Solution(
-                name, -np.inf, np.inf, np.zeros_like(model.prior), model.prior, "weak", _model=model
+            return make_solution(
+                model, None, name, -np.inf, np.inf, np.zeros_like(model.prior), model.prior, "weak"
             )
         found = (
             self._source.solution(name, start)
-            if isinstance(self._source, Store)
+            if isinstance(self._source, Reader)
             else self._source.solution(name)
         )
         return None if found is None or found.status == "failed" else found

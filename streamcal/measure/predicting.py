@@ -3,6 +3,7 @@
 import pyarrow as pa
 
 from streamcal.measure.matching import Matcher, ragged_column
+from streamcal.model.estimate import covariance_root, model_of
 from streamcal.windows.passing import with_columns
 
 
@@ -15,10 +16,10 @@ class Predictor:
     def __call__(self, batch: pa.RecordBatch, origin: str, first_row: int) -> pa.RecordBatch:
         profiles, errors = [], []
         for match in self.matcher.match(batch, origin, first_row)[1]:
-            solution, model = match.solution, match.solution._model
+            solution, model = match.solution, model_of(match.solution)
             profiles.append((match.rows, model.evaluate(solution.coefficients, match.windows)))
             if self._errors:
-                errors.append((match.rows, model.sample_errors(solution._covariance_root(), match.windows)))
+                errors.append((match.rows, model.sample_errors(covariance_root(solution), match.windows)))
         columns = {"model": profiles, "model_error": errors} if self._errors else {"model": profiles}
         return with_columns(
             batch, {name: ragged_column(batch.num_rows, parts) for name, parts in columns.items()}

@@ -97,3 +97,10 @@ class Windows:
 
     def _floats(self, start: int) -> NDArray[np.float32]:
         return self.records.view(np.float32)[:, 2 * start : 2 * start + self.n_samples]
+
+
+def in_time_order(windows: Windows) -> Windows:
+    """Ties are broken by content, so that the order of arrival leaves no trace."""
+    if np.all(windows.time[1:] > windows.time[:-1]):
+        return windows
+    return windows[np.lexsort((windows.samples[:, windows.n_samples // 2], windows.source_al, windows.time))]

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from streamcal.model.solution import Solution
+from streamcal.solution import Solution
 from streamcal.store.files import DamagedStoreError
 
 FOLDER = "solutions"

@@ -4,7 +4,7 @@ from collections import Counter
 from typing import Any
 
 from streamcal.store import manifest, partials
-from streamcal.store.reader import Store
+from streamcal.store.reader import Reader
 
 _COLUMNS = [
     "unit",
@@ -20,12 +20,12 @@ _COLUMNS = [
 ]
 
 
-def summarise(store: Store) -> dict[str, Any]:
+def summarise(store: Reader) -> dict[str, Any]:
     """Plain data: the counts, each unit's newest solution, and the changes that were flagged."""
     units: dict[str, dict[str, Any]] = {}
     statuses: Counter[str] = Counter()
     changes = []
-    for table in store._tables():
+    for table in store.tables():
         for row in table.select(_COLUMNS).to_pylist():
             name = row.pop("unit")
             statuses[row["status"]] += 1
@@ -34,21 +34,21 @@ def summarise(store: Store) -> dict[str, Any]:
                 changes.append({"unit": name, "start": row["start"]})
     return {
         "format": manifest.FORMAT_VERSION,
-        "instrument": store._instrument.name,
-        "basis": store._manifest["basis"],
+        "instrument": store.instrument.name,
+        "basis": store.manifest["basis"],
         **store.counts.to_json(),
         "position": store.position,
-        "files": len(store._manifest["inputs"]),
+        "files": len(store.manifest["inputs"]),
         "solutions": dict(statuses),
         "changes": changes,
         "units": dict(sorted(units.items())),
     }
 
 
-def verify(store: Store) -> None:
+def verify(store: Reader) -> None:
     """Check what `summarise` does not read: the basis, the state and the kept partials."""
-    store._basis()
-    for item in manifest.items(store._manifest):
+    store.basis()
+    for item in manifest.items(store.manifest):
         item.load()
     for path in (store.path / partials.FOLDER).glob("*/*.npz"):
         partials.read_record(path)

@@ -1,6 +1,5 @@
 """Write to a store: the lock, atomic commits, and recovery from a crash."""
 
-import dataclasses
 import fcntl
 import functools
 import os
@@ -15,12 +14,13 @@ import pyarrow as pa
 from streamcal.bases import basis_bytes, fingerprint
 from streamcal.errors import StreamcalError
 from streamcal.instrument.timeline import Timeline
-from streamcal.model.solution import Solution
+from streamcal.model.estimate import root_of, without_root
+from streamcal.solution import Solution
 from streamcal.store import manifest, partials, solutions
 from streamcal.store.counts import Counts
 from streamcal.store.covariance import ShelvedRoot
 from streamcal.store.files import DamagedStoreError, link_file, sync, write_file, writing
-from streamcal.store.reader import BASIS_FILE, STATE_FOLDER, Store
+from streamcal.store.reader import BASIS_FILE, STATE_FOLDER, Reader
 from streamcal.store.shelf import Item, Shelf
 from streamcal.telescope import Telescope
 
@@ -41,7 +41,7 @@ class StoreWriter:
     """
 
     def __init__(
-        self, path: Path, budget: float, keep_covariance: int, choose: Callable[[Store | None], Telescope]
+        self, path: Path, budget: float, keep_covariance: int, choose: Callable[[Reader | None], Telescope]
     ) -> None:
         self.path, self._keep_covariance = path, keep_covariance
         self.shelf = Shelf(budget, path.absolute() / STATE_FOLDER)
@@ -65,9 +65,9 @@ class StoreWriter:
 
     def add_solution(self, solution: Solution) -> None:
         """Hold a solution for the next commit."""
-        if isinstance(root := solution._root, ShelvedRoot):
+        if isinstance(root := root_of(solution), ShelvedRoot):
             self.add_covariance(solution.unit, solution.start, root.item)
-        self._solutions[solution.unit, solution.start] = dataclasses.replace(solution, _root=None)
+        self._solutions[solution.unit, solution.start] = without_root(solution)
         self.pending_bytes += 2 * solution.coefficients.nbytes + 1000
 
     def add_covariance(self, unit: str, start: float, item: Item) -> None:
@@ -139,14 +139,14 @@ class StoreWriter:
                 ) from None
         return file
 
-    def _open(self, choose: Callable[[Store | None], Telescope], fresh: Telescope | None) -> None:
+    def _open(self, choose: Callable[[Reader | None], Telescope], fresh: Telescope | None) -> None:
         with writing(self.path):
             for name in (STATE_FOLDER, _STAGING, solutions.FOLDER):
                 (self._root / name).mkdir(exist_ok=True)
             if (self._root / manifest.NAME).exists():
                 self.manifest = manifest.read(self._root, self._adopt)
                 self._finish_moves()
-                self.telescope = choose(Store(self.path))
+                self.telescope = choose(Reader(self.path))
             else:
                 self.telescope = fresh or choose(None)
                 self.manifest = {"units": {}, "n_solution_files": 0}

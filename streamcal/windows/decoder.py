@@ -104,7 +104,7 @@ class Decoder:
         n_units = len(self.units)
         try:
             with np.errstate(all="ignore"):
-                return self._decode(self._columns(batch), origin, first_row)
+                return self._decode(self.columns(batch), origin, first_row)
         except BaseException as error:
             self._table.truncate(n_units)
             self._namer.clear()
@@ -112,7 +112,7 @@ class Decoder:
                 raise StreamcalError(f"{origin}: {error}") from None
             raise
 
-    def _columns(self, batch: pa.RecordBatch) -> Columns:
+    def columns(self, batch: pa.RecordBatch) -> Columns:
         if self._layout is None or not self._layout.schema.equals(batch.schema, check_metadata=True):
             self._layout = Layout(batch.schema, self._ours, self._renames)
         return Columns(batch, self._layout)

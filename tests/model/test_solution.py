@@ -5,6 +5,7 @@ import pytest
 
 from streamcal import StreamcalError
 from streamcal.instrument import load_instrument
+from streamcal.model.estimate import covariance_root, model_of
 from tests import reference
 from tests.helpers import LSF, calibrate, matrix, simulated, with_values
 
@@ -26,14 +27,14 @@ def test_solution_is_immutable(solution):
 
 def test_profile_and_its_covariance_follow_the_reference_rows(solution):
     where = {"nu_eff": 1.6, "mu": 300, "source_al": 0.2, "source_ac": -0.3, "al_rate": 0.04, "ac_rate": 0.9}
-    model = solution._model
+    model = model_of(solution)
     rows, mean = reference.rows(model.spec, model.components.alpha, [1.6, 300], 0.2, -0.3, 0.04, 0.9)
     np.testing.assert_allclose(
         solution.profile(**where).ravel(), mean + rows @ solution.coefficients, atol=1e-12
     )
     expected = rows @ solution.covariance() @ rows.T
     np.testing.assert_allclose(solution.profile_covariance(**where), expected, atol=1e-9 * expected.max())
-    errors = model.sample_errors(solution._covariance_root(), model.windows(where)[0])
+    errors = model.sample_errors(covariance_root(solution), model.windows(where)[0])
     np.testing.assert_allclose(errors[0], np.sqrt(np.diag(expected)), rtol=1e-6)
     np.testing.assert_allclose(np.sqrt(np.diag(solution.covariance())), solution.errors, rtol=1e-6)
 

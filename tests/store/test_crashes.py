@@ -15,9 +15,10 @@ import pyarrow.parquet as pq
 import pytest
 
 import streamcal
-from streamcal.calibrate import partial
 from streamcal.cli import main
+from streamcal.screening import reducer
 from streamcal.store import files, manifest, shelf, writer
+from streamcal.store.reader import Reader
 from streamcal.telescope import Telescope
 from tests.helpers import LSF, account, assert_same, cli, saved, simulated, spawn, stored, stream_bytes
 
@@ -27,14 +28,14 @@ OPTIONS = ["--instrument", SMALL, "--checkpoint-seconds", "0", "--keep-partials"
 # Forked from a server that has imported everything and read the basis, a child starts in milliseconds. So
 # the random kills fall in its work. pyarrow imports pandas on first use.
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload([__name__, "pandas", "streamcal.cli.run", "streamcal.calibrate.run"])
+CONTEXT.set_forkserver_preload([__name__, "pandas", "streamcal.cli.run", "streamcal.live.run"])
 Telescope.load(SMALL, None)
 BLOCKS = {"lsf": 100, "psf": 100}
 
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(partial, "_BLOCK_WINDOWS", BLOCKS)
+    monkeypatch.setattr(reducer, "_BLOCK_WINDOWS", BLOCKS)
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +59,7 @@ def assert_recovers(source, store, clean):
     cli("run", source, "--store", store, *OPTIONS)
     assert account(store) == account(clean)
     assert_same(stored(store), stored(clean), sigma=0)
-    in_use = {item.name for item in manifest.items(streamcal.Store(store)._manifest)}
+    in_use = {item.name for item in manifest.items(Reader(store).manifest)}
     assert {path.name for path in (store / "state").iterdir()} == in_use
     for name in ("staging", "solutions", "partials"):
         assert len(list((store / name).rglob("*"))) == len(list((clean / name).rglob("*"))), name
@@ -66,7 +67,7 @@ def assert_recovers(source, store, clean):
 
 def run_and_die(source, store, step, seconds):
     """SIGKILL before the given change to the disk, or after so many seconds."""
-    partial._BLOCK_WINDOWS = BLOCKS
+    reducer._BLOCK_WINDOWS = BLOCKS
     steps = itertools.count()
 
     def fatal(function):

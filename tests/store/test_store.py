@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import streamcal
 from streamcal import StreamcalError
+from streamcal.store.reader import Reader
 from tests.helpers import (
     LSF,
     account,
@@ -156,7 +157,7 @@ def test_a_solution_newer_than_the_readers_manifest_gets_its_own_covariance(tmp_
     with streamcal.Calibrator(store=tmp_path) as calibrator:
         calibrator.update(table[:39])
         calibrator.checkpoint()
-        stale = streamcal.Store(tmp_path)._manifest
+        stale = Reader(tmp_path).manifest
         calibrator.update(table[39:])
     with monkeypatch.context() as patch:
         patch.setattr(streamcal.Store, "_read_manifest", lambda _: stale)

@@ -6,6 +6,7 @@ import numpy as np
 
 from experiments import lab
 from experiments.drawing import Page, show
+from streamcal.model.estimate import model_of
 from streamcal.simulate import TrueProfile
 
 
@@ -55,7 +56,7 @@ def tau_constraint(page: Page) -> None:
     true, rates, errors = TrueProfile(lab.NOGATE), np.linspace(-1, 1, 41), []
     for scale, name in ((1.0, "full range"), (0.25, "a quarter")):
         fitted = lab.solution(lab.calibrated(lab.windows(lab.NOGATE, 4000, ac_rate_scale=scale)), lab.NOGATE)
-        groups = [group for group in fitted._model.layout.groups if group.is_shape]
+        groups = [group for group in model_of(fitted).layout.groups if group.is_shape]
         errors.append([fitted.errors[group.parameters] for group in groups])
         peaks = true(ac_rate=rates, **lab.STAR).max(axis=(1, 2))
         missed = (fitted.profile(ac_rate=rates, **lab.STAR) - true(ac_rate=rates, **lab.STAR)) ** 2

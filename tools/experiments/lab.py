@@ -12,11 +12,11 @@ import pyarrow.parquet as pq
 
 import streamcal
 from streamcal.arrays import Floats
-from streamcal.calibrate.training import Trainer
 from streamcal.instrument import Instrument, load_instrument
 from streamcal.model.basis import Basis
 from streamcal.simulate import Effects, simulate
 from streamcal.telescope import Telescope
+from streamcal.training.trainer import Trainer
 from streamcal.windows import find_sources
 from streamcal.windows.reading import Reading
 

@@ -8,6 +8,7 @@ from experiments import lab
 from experiments.drawing import Page, show
 from streamcal.arrays import Floats
 from streamcal.model.compiled import Model
+from streamcal.model.estimate import model_of
 from streamcal.simulate import Effects, TrueProfile
 
 
@@ -102,7 +103,7 @@ def lsf_smear(page: Page) -> None:
 
 def quadrature(page: Page) -> None:
     fitted = lab.solution(lab.calibrated(lab.windows(lab.NOGATE, 4000)), lab.NOGATE)
-    model, table = fitted._model, lab.windows(lab.NOGATE, 300, seed=2)
+    model, table = model_of(fitted), lab.windows(lab.NOGATE, 300, seed=2)
     stars = {name: lab.column(table, name) for name in ("nu_eff", "mu", "source_al", "source_ac", "al_rate")}
 
     def profiles(count: int, ac_rate: float) -> Floats:

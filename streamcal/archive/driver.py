@@ -1,0 +1,257 @@
+"""One replay, from its request to its last commit."""
+
+import contextlib
+import signal
+import threading
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pyarrow as pa
+
+from streamcal.archive import inputs, kept, parts, pools, rejected, scatter, solved
+from streamcal.archive.pools import Chain, Pool, Task
+from streamcal.archive.publish import publish
+from streamcal.archive.scratch import Scratch, Workspace, using
+from streamcal.archive.selection import Selection
+from streamcal.archive.settings import Settings
+from streamcal.errors import StreamcalWarning
+from streamcal.live.agreement import Request
+from streamcal.live.options import Options
+from streamcal.live.rejects import Rejects
+from streamcal.process import held_signals, single_threaded_blas
+from streamcal.store.counts import Counts
+from streamcal.store.reader import Reader
+from streamcal.store.writer import StoreWriter
+from streamcal.telescope import Telescope
+from streamcal.windows import Source
+from streamcal.windows.reading import Reading
+
+# What the process needs at rest, and for each thread a NOGATE unit's triangles or the buffers of a sort.
+_BASE_BYTES = 250e6
+_THREAD_BYTES = 150e6
+
+Advance = Callable[[int], None]
+
+
+@dataclass(frozen=True)
+class Order:
+    """What to replay, and where. With no `sources` it is the partials of `partials_from`, or of the store."""
+
+    store: Path
+    sources: Sequence[Source]
+    request: Request
+    options: Options
+    reading: Reading
+    selection: Selection
+    time_constant: float | None = None
+    partials_from: Path | None = None
+    scheduler: str | None = None
+    scratch: Path | None = None
+    rejects: str | None = None
+
+
+@dataclass(frozen=True)
+class Audience:
+    """`progress` takes a label, a total and a noun; `rows` gets the solutions of each interval."""
+
+    say: Callable[[str], None]
+    progress: Callable[[str, int | None, str], contextlib.AbstractContextManager[Advance]]
+    rows: Callable[[pa.Table], None]
+
+
+@dataclass
+class Outcome:
+    """Nothing was published if no window was used. `examples` are sentences on rejected rows, by reason."""
+
+    selection: Selection
+    counts: Counts = field(default_factory=Counts)
+    examples: dict[str, str] = field(default_factory=dict)
+
+
+class Stopped(Exception):
+    """A signal came. Finished work stays in scratch."""
+
+    def __init__(self, number: int) -> None:
+        self.signal = signal.Signals(number)
+
+
+class _Signals(threading.Event):
+    """Held signals, in the form in which a reader that waits on a pipe can watch for them."""
+
+    def __init__(self, caught: list[int]) -> None:
+        super().__init__()
+        self._caught = caught
+
+    def is_set(self) -> bool:
+        return bool(self._caught)
+
+    def check(self) -> None:
+        if self._caught:
+            raise Stopped(self._caught[0])
+
+
+def replay(order: Order, audience: Audience) -> Outcome:
+    with contextlib.ExitStack() as stack:
+        # Opened first, so that a wrong path is an error and does not become a new store.
+        origin = None if order.sources else Reader(order.partials_from or order.store)
+        pool = stack.enter_context(_pool(order, audience))
+        signals = _Signals(stack.enter_context(held_signals(signal.SIGINT, signal.SIGTERM)))
+        stack.enter_context(single_threaded_blas)
+        writer, settings = _open(order, origin)
+        stack.callback(writer.close)
+        scratch = Scratch(order.store, order.scratch)
+        stack.callback(scratch.end)
+        with using(scratch.root):
+            work = _Replay(order, audience, settings, scratch, pool, signals)
+            space, units = work.from_windows() if origin is None else work.from_partials(origin.path)
+            if work.outcome.counts.used:
+                work.publish(space, writer, units)
+            scratch.remove()
+        return work.outcome
+
+
+def _pool(order: Order, audience: Audience) -> contextlib.AbstractContextManager[Pool]:
+    if order.scheduler is not None:
+        return pools.cluster(order.scheduler, audience.say)
+    affordable = max((order.options.memory - _BASE_BYTES) // _THREAD_BYTES, 1)
+    if (count := int(min(order.options.threads, affordable))) < order.options.threads:
+        audience.say(f"Using {count} of {order.options.threads} threads. Raise --memory for more.")
+    return pools.threads(count)
+
+
+def _open(order: Order, origin: Reader | None) -> tuple[StoreWriter, Settings]:
+    """The replay's instrument may differ from the store's, which a live run must find as it left it."""
+    request, options, chosen = order.request, order.options, list[Settings]()
+    own = origin is not None and origin.path.resolve() == order.store.resolve()
+    if origin is not None and not own:
+        source = request.telescope(origin, refilter=True)
+        request = Request(source.instrument, source.basis)
+
+    def choose(store: Reader | None) -> Telescope:
+        asked = request.telescope(store, refilter=True)
+        instrument = asked.instrument
+        if order.time_constant is not None:
+            change = {"time_constant": order.time_constant}
+            instrument = instrument.updated({"models": dict.fromkeys(instrument.document["models"], change)})
+        chosen.append(
+            Settings(
+                Telescope(instrument, asked.basis),
+                order.selection.fitted_to(instrument),
+                order.reading,
+                options.fold,
+                options.keep_partials and not own,
+                options.keep_covariance,
+            )
+        )
+        return store.telescope if store and (store.manifest["units"] or store.numbers) else asked
+
+    return StoreWriter(order.store, options.shelf_bytes, options.keep_covariance, choose), chosen[-1]
+
+
+class _Replay:
+    def __init__(
+        self,
+        order: Order,
+        audience: Audience,
+        settings: Settings,
+        scratch: Scratch,
+        pool: Pool,
+        signals: _Signals,
+    ) -> None:
+        self._order, self._audience, self._settings = order, audience, settings
+        self._scratch, self._pool, self._signals = scratch, pool, signals
+        self.outcome = Outcome(settings.selection)
+
+    def from_windows(self) -> tuple[Workspace, list[str]]:
+        shares, stamps = inputs.divide(
+            self._order.sources, self._settings, self._scratch.spool, self._signals
+        )
+        space = self._begin(stamps)
+        tasks = [Task(scatter.scatter, pair, space.runs(pair[0])) for pair in enumerate(shares)]
+        todo = [task for task in tasks if not task.output.exists()]
+        with self._audience.progress(
+            "Reading", _n_rows(task.arguments[1] for task in todo), "rows"
+        ) as advance:
+            self._follow(self._pool.run(space, [iter([todo])]), advance)
+
+        found = scatter.gather(space, len(shares))
+        units = sorted(found.units)
+        with self._audience.progress("Calibrating", sum(found.units.values()), "windows") as advance:
+            chains = (_unit_chain(space, name, found.units[name], advance) for name in units)
+            self._follow(self._pool.run(space, chains), advance)
+        for name in units:
+            found.counts.screen_out(solved.summary(space.solved(name))["rejected"])
+        self.outcome.counts, self.outcome.examples = found.counts, found.examples
+
+        if self._order.rejects is not None:
+            with (
+                contextlib.closing(Rejects(self._order.rejects)) as rejects,
+                self._audience.progress("Writing rejects", _n_rows(shares), "rows") as advance,
+            ):
+                self._follow(rejected.write(space, shares, units, rejects), advance)
+        return space, units
+
+    def from_partials(self, origin: Path) -> tuple[Workspace, list[str]]:
+        selection = self._settings.selection
+        folders = kept.find_units(origin, self._settings.telescope.instrument, selection)
+        space = self._begin(kept.stamps(folders, selection))
+        tasks = [Task(kept.solve_kept, pair, space.solved(pair[0])) for pair in folders.items()]
+        todo = [task for task in tasks if not task.output.exists()]
+        with self._audience.progress("Filtering", len(todo), "units") as advance:
+            self._follow(self._pool.run(space, [iter([todo])]), advance)
+
+        left_out: Counter[float] = Counter()
+        for name in folders:
+            summary = solved.summary(space.solved(name))
+            self.outcome.counts = self.outcome.counts.plus(Counts.from_json(summary["counts"]))
+            left_out.update(summary["left_out"])
+        if left_out:
+            warnings.warn(
+                f"{origin}: left out {left_out.total():,} of the kept partials, since a new reset falls "
+                f"inside each, the first at {min(left_out):.10g}. To split them, give the windows as INPUT.",
+                StreamcalWarning,
+                stacklevel=2,
+            )
+        return space, sorted(folders)
+
+    def publish(self, space: Workspace, writer: StoreWriter, units: list[str]) -> None:
+        with self._audience.progress("Publishing", None, "solutions") as advance:
+            for table in publish(space, writer, units, self.outcome.counts):
+                self._signals.check()
+                self._audience.rows(table)
+                advance(table.num_rows)
+
+    def _begin(self, stamps: Iterable[object]) -> Workspace:
+        self._signals.check()  # half of an input has another digest, and would make all finished work stale
+        space = self._scratch.begin(self._settings, stamps)
+        if self._scratch.resumed:
+            self._audience.say(f"Resuming from {self._scratch.root}.")
+        return space
+
+    def _follow(self, amounts: Iterator[int], advance: Advance) -> None:
+        for amount in amounts:
+            self._signals.check()
+            advance(amount)
+
+
+def _unit_chain(space: Workspace, name: str, n_windows: int, advance: Advance) -> Chain:
+    work = space.work(name)
+    if space.solved(name).exists():
+        advance(n_windows)
+    else:
+        if not work.exists():
+            yield [Task(parts.cut, (name,), work)]
+        todo = [part for part in parts.read_plan(work) if not part.path(work).exists()]
+        advance(n_windows - parts.n_windows(todo))
+        bundles = parts.bundles(todo, space.settings.reducer(name).block_size)
+        yield [Task(parts.fold, (name, bundle), bundle[-1].path(work)) for bundle in bundles]
+        yield [Task(solved.solve_parts, (name,), space.solved(name))]
+    space.discard(work)
+
+
+def _n_rows(shares: Iterable[inputs.Share]) -> int | None:
+    counts = [piece.n_rows for share in shares for piece in share]
+    return None if None in counts else sum(filter(None, counts))

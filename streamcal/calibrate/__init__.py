@@ -1,1 +1,0 @@
-"""From windows to solutions: screening, folding, the running filter, replay and training."""

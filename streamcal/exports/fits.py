@@ -1,0 +1,101 @@
+"""A solution as an oversampled FITS image, or a grid of them. Needs the extra `fits`."""
+
+import io
+import string
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+from astropy.io import fits
+
+from streamcal.arrays import Floats
+from streamcal.exports.grid import Grid
+from streamcal.exports.output import CREATOR
+from streamcal.model.estimate import model_of
+from streamcal.solution import Solution
+from streamcal.store.reader import Reader
+
+# `&` continues a long value, and `'` trips readers when such a value is split at it.
+_PLAIN = "".join(sorted(set(string.punctuation) - set("%&'")))
+
+
+def encode_image(
+    store: Reader,
+    solution: Solution,
+    oversample: int,
+    fixed: Mapping[str, float],
+    grid: Grid | None,
+    scan: str,
+) -> bytes:
+    """The file's content. `scan` is the direction on the image in which AL rises."""
+    varied = {} if grid is None else grid.values
+    geometry = model_of(solution).spec.geometry
+    where: dict[str, Any] = {**fixed, **varied}
+    data = solution.image(oversample, **where)
+    axes = ["AL"] if geometry.kind == "lsf" else ["AC", "AL"]
+    if scan[0] == "-":
+        data, axes[-1] = np.flip(data, -len(axes)), "-AL"
+    if scan[1] == "x" and geometry.kind == "psf":
+        data, axes = data.swapaxes(-1, -2), axes[::-1]
+
+    hdu = fits.PrimaryHDU(np.ascontiguousarray(data))
+    _describe_image(hdu.header, data, axes, oversample)
+    hdu.header["BIN_AL"] = geometry.bin_al, "detector pixels in a sample, along scan"
+    hdu.header["BIN_AC"] = geometry.bin_ac, "detector pixels in a sample, across scan"
+    _describe_origin(hdu.header, store, solution)
+    for number, (name, value) in enumerate([item for item in fixed.items() if item[0] not in varied], 1):
+        hdu.header[f"ATNAME{number}"] = _text(name)
+        hdu.header[f"ATVAL{number}"] = value, f"the value of ATNAME{number}"
+    hdus = [hdu]
+    if grid is not None:
+        hdu.header["GRID_X"], hdu.header["GRID_Y"] = _text(grid.x_name), _text(grid.y_name)
+        for plane, (x, y) in enumerate(zip(grid.x, grid.y, strict=True)):
+            hdu.header[f"DET_YX{plane}"] = f"({x:.10g}, {y:.10g})", "(x, y), as photutils reads it"
+        columns = [fits.Column(_text(name)[:68], "D", array=values) for name, values in varied.items()]
+        hdus.append(fits.BinTableHDU.from_columns(columns, name="GRID"))
+    buffer = io.BytesIO()
+    fits.HDUList(hdus).writeto(buffer, checksum=True)
+    return buffer.getvalue()
+
+
+def _describe_image(header: Any, data: Floats, axes: list[str], oversample: int) -> None:
+    header["OVERSAMP"] = oversample, "points to a sample, along each axis"
+    for number, name in enumerate(axes, 1):
+        header[f"AXIS{number}"] = name, "AL: along scan; AC: across scan"
+        header[f"CTYPE{number}"] = "LINEAR", "samples from the source"
+        header[f"CRPIX{number}"] = (data.shape[-number] + 1) / 2, "the source's location"
+        header[f"CRVAL{number}"] = 0.0
+        header[f"CDELT{number}"] = 1 / oversample
+    totals = data.sum(axis=tuple(range(-len(axes), 0))) / oversample ** len(axes)
+    header["ENCLOSED"] = float(np.mean(totals)), "share of the flux that lies within the image"
+    header["COMMENT"] = "Each value is the share of the flux in a whole sample centred there:"
+    header["COMMENT"] = "the pixel's response is included. Do not convolve with it again."
+    header["COMMENT"] = "Names are UTF-8, percent-encoded as in a URL."
+
+
+def _describe_origin(header: Any, store: Reader, solution: Solution) -> None:
+    header["LONGSTRN"] = "OGIP 1.0", "long values go on in CONTINUE cards"
+    header["CREATOR"] = CREATOR
+    header["DATE"] = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S"), "when the file was written, UTC"
+    # Names go without comments, for which a long one would leave no room.
+    header["STORE"] = _text(store.path.resolve().name)
+    header["INSTRUME"] = _text(store.instrument.name)
+    header["BASIS"] = _text(store.manifest["basis"])
+    header["UNIT"] = _text(solution.unit)
+    header["T_UNIT"] = _text(store.instrument.time_unit)
+    header["T_START"] = solution.start, "start of the solution's interval, in T_UNIT"
+    header["T_STOP"] = solution.stop, "end of the solution's interval, in T_UNIT"
+    header["STATUS"] = solution.status, "ok, weak, borrowed or failed"
+    header["PROVISIO"] = solution.provisional, "the interval was still open"
+    header["TWOSIDED"] = solution.two_sided, "from a replay"
+    header["NUSED"] = solution.n_used, "windows of the interval that were fitted"
+    header["CHI2"] = solution.chi2, "of those windows"
+    header["DOF"] = solution.dof, "their degrees of freedom"
+
+
+def _text(name: str) -> str:
+    """A header holds printable ASCII only, and drops the spaces at the end of a value."""
+    encoded = quote(name, _PLAIN + " ", errors="replace")
+    return encoded if len(encoded) <= 68 and not encoded.endswith(" ") else encoded.replace(" ", "%20")

@@ -1,0 +1,202 @@
+"""One unit's triangles, and the jobs that move them on."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from streamcal.arrays import groups
+from streamcal.instrument.timeline import Timeline
+from streamcal.live.buffer import Buffer, Buffers
+from streamcal.model.windows import in_time_order
+from streamcal.screening.reducer import Reducer, Verdicts
+from streamcal.solution import Solution
+from streamcal.solving import changes
+from streamcal.solving.partial import Partial, Tally
+from streamcal.solving.running import Information, combine
+from streamcal.solving.solve import solve
+from streamcal.solving.triangle import Triangle
+from streamcal.store.partials import PartialRecord
+from streamcal.store.shelf import Item
+
+
+@dataclass(frozen=True)
+class Interval:
+    """The windows of an open interval that are not folded yet."""
+
+    windows: Buffer = field(default_factory=Buffer)
+    reserved: Buffer = field(default_factory=Buffer)
+    n_reserved: int = 0
+    n_thinned: int = 0
+    n_kept: int = 0  # by the last thinning
+
+
+@dataclass(frozen=True)
+class Outcome:
+    verdicts: list[Verdicts]
+    solution: Solution | None = None
+    partial: tuple[PartialRecord, Item] | None = None
+
+
+@dataclass(frozen=True)
+class _State:
+    partials: dict[float, tuple[Item, Tally]] = field(default_factory=dict)
+    running: dict[str, Any] | None = None  # an Information's fields, with its triangle on the shelf
+    drift: float | None = None
+    n_late: int = 0
+
+
+# A job does its heavy, independent work when called. The function that it returns takes the result in; for
+# one unit, those must be called in order. Either may fail and be tried again, since the last thing that a
+# job does is to replace the filter's state whole.
+Job = Callable[[], Callable[[], Outcome]]
+
+
+class Filter:
+    """The partials of a unit's open intervals, and its running solution."""
+
+    def __init__(
+        self, reducer: Reducer, buffers: Buffers, keep_partials: bool, provisional: bool = False
+    ) -> None:
+        self.reducer, self.buffers = reducer, buffers
+        self.timeline = Timeline(reducer.instrument.interval, reducer.unit.resets)
+        self._keep_partials, self._provisional = keep_partials, provisional
+        self._current: _State | Filter = _State()
+
+    def fork(self, follow: bool) -> "Filter":
+        """A copy whose solutions are provisional.
+
+        With `follow` it starts from the state that this one has when the copy first takes a result in. So
+        its jobs can queue behind those that are under way.
+        """
+        twin = Filter(self.reducer, self.buffers, self._keep_partials, provisional=True)
+        twin._current = self if follow else self._state
+        return twin
+
+    @property
+    def _state(self) -> _State:
+        return self._current._state if isinstance(self._current, Filter) else self._current
+
+    def fold(self, start: float, block: Buffer) -> Job:
+        def job() -> Callable[[], Outcome]:
+            return functools.partial(self._add, start, *self.reducer.reduce(self.buffers.load(block)))
+
+        return job
+
+    def fold_late(self, late: Buffer) -> Job:
+        def job() -> Callable[[], Outcome]:
+            windows, parts = in_time_order(self.buffers.load(late)), []
+            for _, index in groups(np.searchsorted(self.timeline.resets, windows.time, side="right")):
+                times = self.timeline.grid_times(windows.time[index])
+                weights = np.exp((times - times[-1]) / self.reducer.unit.time_constant)
+                partial, verdicts = self.reducer.reduce(windows[index], np.where(weights > 1e-40, weights, 0))
+                information = Information.of(partial, self.timeline, float(windows.time[index[-1]]))
+                information = replace(information, n_data=information.n_data * float(weights.mean()))
+                parts.append((information, partial.tally.n_used, verdicts))
+            return functools.partial(self._add_late, parts)
+
+        return job
+
+    def close(self, start: float, interval: Interval) -> Job:
+        def job() -> Callable[[], Outcome]:
+            windows, thinned = self.reducer.thin(self.buffers.load(interval.windows))
+            partial, verdicts = self.reducer.reduce(in_time_order(windows))
+            tally = partial.tally + Tally(n_rejected=interval.n_thinned + len(thinned.rows))
+            return functools.partial(
+                self._close, start, interval, replace(partial, tally=tally), [thinned, verdicts]
+            )
+
+        return job
+
+    def to_json(self) -> dict[str, Any]:
+        state = self._state
+        partials = [
+            {"start": start, "triangle": item, **vars(tally)}
+            for start, (item, tally) in state.partials.items()
+        ]
+        return {"partials": partials, "running": state.running, "drift": state.drift, "n_late": state.n_late}
+
+    def restore(self, data: dict[str, Any]) -> None:
+        partials = {
+            entry["start"]: (entry["triangle"], Tally(entry["n_used"], entry["n_rejected"], entry["n_data"]))
+            for entry in data["partials"]
+        }
+        self._current = _State(partials, data["running"], data["drift"], data["n_late"])
+
+    def _add(self, start: float, block: Partial, verdicts: Verdicts) -> Outcome:
+        whole = self._with_earlier_blocks(start, block)
+        entry = self.buffers.shelf.put(whole.triangle.pack()), whole.tally
+        self._current = replace(self._state, partials={**self._state.partials, start: entry})
+        return Outcome([verdicts])
+
+    def _add_late(self, parts: list[tuple[Information, int, Verdicts]]) -> Outcome:
+        running = self._running()
+        for information, _, _ in parts:
+            pair = sorted(
+                [information, *([running] if running else [])], key=lambda one: (one.epoch, one.time)
+            )
+            running = combine(pair[-1], pair[:-1], self.reducer.unit.time_constant)
+        assert running is not None
+        n_late = self._state.n_late + sum(n_used for _, n_used, _ in parts)
+        self._current = replace(self._state, running=self._shelved(running), n_late=n_late)
+        return Outcome([verdicts for _, _, verdicts in parts])
+
+    def _close(self, start: float, interval: Interval, last: Partial, verdicts: list[Verdicts]) -> Outcome:
+        state, unit, shelf = self._state, self.reducer.unit, self.buffers.shelf
+        partial, stop = self._with_earlier_blocks(start, last), self.timeline.stop(start)
+        new = Information.of(partial, self.timeline, start)
+        reset = self.reducer.instrument.reset_on_change
+        step = changes.advance(self._running(), state.drift, new, unit.time_constant, reset)
+        solution = solve(
+            unit,
+            self.reducer.model,
+            step.running,
+            partial,
+            self.buffers.load(interval.reserved) if interval.reserved.count else None,
+            shelf,
+            start=start,
+            stop=stop,
+            n_reserved=interval.n_reserved,
+            n_late=state.n_late,
+            changed=step.changed,
+            provisional=self._provisional,
+        )
+        kept = None
+        if self._keep_partials:
+            record = PartialRecord(
+                unit.name, start, stop, **vars(partial.tally), n_reserved=interval.n_reserved
+            )
+            kept = record, shelf.put(partial.triangle.pack())
+        others = {key: entry for key, entry in state.partials.items() if key != start}
+        # A triangle that overflowed would spoil every later solution, so the filter starts again.
+        self._current = _State(
+            others, None if solution.status == "failed" else self._shelved(step.running), step.drift
+        )
+        return Outcome(verdicts, solution, kept)
+
+    def _with_earlier_blocks(self, start: float, block: Partial) -> Partial:
+        if start not in self._state.partials:
+            return block
+        item, tally = self._state.partials[start]
+        triangle = Triangle.unpack(item.load())
+        triangle.merge(block.triangle)
+        return Partial(triangle, tally + block.tally)
+
+    def _running(self) -> Information | None:
+        if (running := self._state.running) is None:
+            return None
+        return Information(
+            Triangle.unpack(running["triangle"].load()),
+            epoch=-math.inf if running["epoch"] is None else running["epoch"],
+            **{key: running[key] for key in ("time", "n_data", "strength", "mean_time")},
+        )
+
+    def _shelved(self, information: Information) -> dict[str, Any]:
+        return {
+            "triangle": self.buffers.shelf.put(information.triangle.pack()),
+            "epoch": information.epoch if math.isfinite(information.epoch) else None,
+            **{key: getattr(information, key) for key in ("time", "n_data", "strength", "mean_time")},
+        }

@@ -1,0 +1,172 @@
+"""The arithmetic of one unit's calibrated profile for one interval."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamcal.arrays import Array, Floats
+from streamcal.errors import StreamcalError
+from streamcal.model import tables
+from streamcal.model.compiled import Model
+
+MAX_OVERSAMPLE = 32
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """Coefficients with their model. `Solution` documents the fields, and adds figures and files."""
+
+    unit: str
+    start: float
+    stop: float
+    coefficients: Floats
+    errors: Floats
+    status: str
+    n_used: int = 0
+    n_rejected: int = 0
+    n_reserved: int = 0
+    n_late: int = 0
+    chi2: float = 0.0
+    dof: float = 0.0
+    reserved_chi2: float | None = None
+    changed: bool = False
+    provisional: bool = False
+    two_sided: bool = False
+    _model: Model = field(kw_only=True)
+    # Gives U, with covariance U Uᵀ. It is large, so that it is fetched only when asked for.
+    _root: Callable[[], Floats] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self.coefficients.flags.writeable = self.errors.flags.writeable = False
+
+    def __repr__(self) -> str:
+        fit = f", χ²/dof {self.chi2 / self.dof:.3f}" if self.dof > 0 else ""
+        notes = "".join(
+            f", {name}" for name in ("provisional", "two_sided", "changed") if getattr(self, name)
+        )
+        return (
+            f"<Solution {self.unit} [{self.start:.10g}, {self.stop:.10g}) {self.status}{notes}: "
+            f"{len(self.coefficients)} parameters, {self.n_used:,} windows{fit}>"
+        )
+
+    def profile(self, **where: ArrayLike) -> Floats:
+        """The profile of unit flux on the unit's window: (..., n_al, n_ac), or (..., n_al) for an LSF."""
+        windows, shape = self._model.windows(where)
+        geometry = self._model.spec.geometry
+        samples = (geometry.n_al,) if geometry.kind == "lsf" else (geometry.n_al, geometry.n_ac)
+        return self._model.evaluate(self.coefficients, windows).reshape(shape + samples)
+
+    def image(self, oversample: int = 4, **where: ArrayLike) -> Floats:
+        """`profile` on a finer grid that spans the window, with odd sides and the source on its middle point.
+
+        Points are 1 / `oversample` of a sample apart. Each holds the share of the flux that a whole sample
+        centred there collects, so that a PSF adds up to nearly `oversample` squared.
+        """
+        if oversample not in range(1, MAX_OVERSAMPLE + 1):
+            raise StreamcalError(f"`oversample` is {oversample}. Give a whole number up to {MAX_OVERSAMPLE}.")
+        windows, shape = self._model.windows(where)
+        geometry = self._model.spec.geometry
+        sample_al, place_al, source_al = _fine_grid(geometry.n_al, int(oversample))
+        sample_ac, place_ac, source_ac = _fine_grid(geometry.n_ac, int(oversample))
+        moved = windows[np.repeat(np.arange(len(windows)), len(source_al) * len(source_ac))]
+        _, al, ac = np.meshgrid(windows.time, source_al, source_ac, indexing="ij")
+        moved.source_al[:], moved.source_ac[:] = al.ravel() * geometry.bin_al, ac.ravel() * geometry.bin_ac
+        profiles = self._model.evaluate(self.coefficients, moved).reshape(
+            *al.shape, geometry.n_al, geometry.n_ac
+        )
+        images = profiles[:, place_al[:, None], place_ac, sample_al[:, None], sample_ac]
+        return images.reshape(shape + images.shape[1 : 2 if geometry.kind == "lsf" else 3])
+
+    def weights(self, tau: float | None = None, **where: ArrayLike) -> Floats:
+        """(..., n_components): the weights g₁, g₂, … at TDI line `tau`, by default the fiducial line."""
+        return self._weights_of(self.coefficients, tau, where)
+
+    def covariance(self) -> Floats:
+        """(n_parameters, n_parameters)."""
+        return _outer(self._covariance_root())
+
+    def weight_covariance(self, tau: float | None = None, **where: ArrayLike) -> Floats:
+        """(..., n_components, n_components): the covariance of `weights`."""
+        return _outer(self._weights_of(self._covariance_root(), tau, where))
+
+    def profile_covariance(self, **where: ArrayLike) -> Floats:
+        """(..., n_samples, n_samples): the covariance of the flattened `profile`.
+
+        The rows are integrated over τ before they are squared, which keeps the terms between TDI lines.
+        """
+        windows, shape = self._model.windows(where)
+        result = _outer(self._model.rows(windows)[:, :, :-1] @ self._covariance_root())
+        return result.reshape(shape + result.shape[1:])
+
+    def _weights_of(self, coefficients: Floats, tau: float | None, where: dict[str, ArrayLike]) -> Floats:
+        spec = self._model.spec
+        windows, shape = self._model.windows(where)
+        if tau is None:
+            tau = 0.0 if spec.exposure is None else spec.exposure.fiducial_line
+        polynomials = tables.tau_polynomials(spec.exposure, tau, spec.tau_order)[0]
+        result = np.tensordot(self._model.layout.weights(coefficients, windows), polynomials, (2, 0))
+        return result.reshape(shape + result.shape[1:])
+
+    def _covariance_root(self) -> Floats:
+        if self._root is None:
+            raise StreamcalError(
+                f"{self.unit}: no covariance was kept for this solution. Calibrate with --keep-covariance."
+            )
+        return self._root()
+
+
+_E = TypeVar("_E", bound=Estimate)
+
+
+def model_of(estimate: Estimate) -> Model:
+    return estimate._model
+
+
+def root_of(estimate: Estimate) -> Callable[[], Floats] | None:
+    """What fetches the covariance's root, if one was kept."""
+    return estimate._root
+
+
+def covariance_root(estimate: Estimate) -> Floats:
+    """U, with covariance U Uᵀ."""
+    return estimate._covariance_root()
+
+
+def without_root(estimate: _E) -> _E:
+    return replace(estimate, _root=None)
+
+
+def lend(solution: _E, unit: str, model: Model) -> _E:
+    """The solution for a unit that borrows it. Where that unit has no τ terms, they integrate to zero."""
+    count = model.layout.n_parameters
+    changes: dict[str, Any] = dict.fromkeys(["n_used", "n_rejected", "n_reserved", "n_late"], 0)
+    return replace(
+        solution,
+        unit=unit,
+        coefficients=solution.coefficients[:count],
+        errors=solution.errors[:count],
+        status="failed" if solution.status == "failed" else "borrowed",
+        chi2=0.0,
+        dof=0.0,
+        reserved_chi2=None,
+        _model=model,
+        _root=lambda: solution._covariance_root()[:count],
+        **changes,
+    )
+
+
+def _fine_grid(n_samples: int, oversample: int) -> tuple[Array, Array, Floats]:
+    """For each point of an axis, a sample and which of the source locations (in samples) puts it there."""
+    reach = n_samples * oversample // 2 if n_samples > 1 else 0
+    # In half steps from the first sample, so that equal locations compare equal.
+    points = 2 * np.arange(-reach, reach + 1) + (n_samples - 1) * oversample
+    samples = np.clip((points + oversample) // (2 * oversample), 0, n_samples - 1)
+    sources, places = np.unique(2 * oversample * samples - points, return_inverse=True)
+    return samples, places, sources / (2 * oversample)
+
+
+def _outer(root: Floats) -> Floats:
+    return root @ root.swapaxes(-1, -2)

@@ -1,0 +1,139 @@
+"""Reduce a unit's windows to a partial, one block at a time."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from streamcal._ext import screen as verdicts
+from streamcal._ext.folds import CondensedFold, Fold, HouseholderFold
+from streamcal._ext.triangle import cholesky, reciprocal_condition
+from streamcal.arrays import Array, Floats
+from streamcal.instrument import Instrument, Unit
+from streamcal.model.compiled import Model
+from streamcal.model.weights import Cell
+from streamcal.model.windows import Windows
+from streamcal.screening.pilot import fit_pilot
+from streamcal.screening.thinning import ranks_in_cells
+from streamcal.solving.partial import Partial, Tally
+from streamcal.solving.triangle import Triangle
+from streamcal.windows import Reason
+
+FOLDS = ("householder", "condensed")
+
+# Large enough that a block's pilot and final fold cost little beside its windows; each is about 2 MB.
+_BLOCK_WINDOWS = {"lsf": 16_384, "psf": 2_048}
+# Forming the normal matrix squares the condition number. At this limit the covariance keeps six digits.
+_MAX_CONDITION = 1e5
+_CONDENSED_WINDOWS_A_TERM = 8
+
+_REASONS = np.zeros(4, np.uint8)
+_REASONS[[verdicts.OUTLIER, verdicts.NO_FLUX, verdicts.TOO_FEW_SAMPLES]] = (
+    Reason.OUTLIER,
+    Reason.NO_FLUX,
+    Reason.TOO_FEW_SAMPLES,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Verdicts:
+    """The final word on some rows of the stream: a Reason for each, OK included."""
+
+    rows: Floats = field(default_factory=lambda: np.empty(0))
+    reasons: Array = field(default_factory=lambda: np.empty(0, np.uint8))
+
+    @classmethod
+    def alike(cls, windows: Windows, reason: Reason) -> "Verdicts":
+        return cls(windows.row.copy(), np.full(len(windows), reason, np.uint8))
+
+
+@dataclass(frozen=True, eq=False)
+class Reducer:
+    """Turns one unit's windows into partials. It has no state, so that any thread may call it."""
+
+    instrument: Instrument
+    unit: Unit
+    model: Model
+    fold: str = "householder"
+
+    @property
+    def block_size(self) -> int:
+        return _BLOCK_WINDOWS[self.unit.spec.geometry.kind]
+
+    @property
+    def cut_at(self) -> int:
+        """A block is cut off only once a quarter more has come.
+
+        So the last block is never too small for its pilot, and sorting can undo a little disorder.
+        """
+        return self.block_size * 5 // 4
+
+    def blocks(self, count: int) -> list[slice]:
+        """How `count` windows in time order are cut."""
+        starts = [0, *range(self.block_size, count - self.cut_at + self.block_size + 1, self.block_size)]
+        return [slice(start, stop) for start, stop in zip(starts, [*starts[1:], count], strict=True)]
+
+    def thin(self, windows: Windows) -> tuple[Windows, Verdicts]:
+        """Keep at most the instrument's cap in each cell of the dependences."""
+        settings = self.instrument.screening
+        if not settings.cell_cap or not len(windows):
+            return windows, Verdicts()
+        keep = ranks_in_cells(windows, self.model.layout, settings.cell_bins)[0] < settings.cell_cap
+        return windows[keep], Verdicts.alike(windows[~keep], Reason.THINNED)
+
+    def reduce(self, windows: Windows, weights: Floats | None = None) -> tuple[Partial, Verdicts]:
+        """Screen and fold windows that are in time order. `weights` multiply their information."""
+        total = Triangle(self.model.layout.n_parameters)
+        results = np.empty((len(windows), 4))
+        for block in self.blocks(len(windows)) if len(windows) else ():
+            results[block] = self._fold(total, windows[block], None if weights is None else weights[block])
+        reasons = _REASONS[results[:, 0].astype(np.intp)]
+        used = reasons == Reason.OK
+        n_used, n_data = int(used.sum()), int(results[used, 3].sum() - np.isnan(windows.flux[used]).sum())
+        tally = Tally(n_used, len(windows) - n_used, n_data)
+        return Partial(total, tally), Verdicts(windows.row.copy(), reasons)
+
+    def _fold(self, total: Triangle, block: Windows, weights: Floats | None) -> Floats:
+        model, settings = self.model, self.instrument.screening
+        pilot = fit_pilot(model, block, self.unit.read_noise, settings)
+        screen = pilot.screen(block, self.unit.read_noise, settings, for_pilot=False)
+        lanes, n_tiles = pilot.lanes(model.design), model.design.n_tiles * model.spec.tau_order
+        results = np.empty((len(block), 4))
+
+        def sweep(index: Array, fold: Fold) -> None:
+            results[index] = model.design.sweep(
+                block.records, index, screen, pilot.monomials, lanes, fold, weights
+            )
+
+        def condensed(cell: Cell, index: Array) -> Floats | None:
+            if self.fold != "condensed" or len(index) < _CONDENSED_WINDOWS_A_TERM * cell.monomials.size:
+                return None
+            fold = CondensedFold(cell.products, n_tiles)
+            sweep(index, fold)
+            return _guarded_factor(fold.normal_matrix(model.columns, model.layout.product_index))
+
+        def householder(cell: Cell, index: Array) -> Floats:
+            fold = HouseholderFold(cell.monomials, model.columns, n_tiles)
+            sweep(index, fold)
+            size = (len(model.columns) - 1) * cell.monomials.size + 1
+            triangle = fold.triangle[:size, :size]
+            # A few windows fill few rows; the others hold rounding errors, and folding them is wasted.
+            norms = np.einsum("ij,ij->i", triangle, triangle)
+            return np.compress(norms > 1e-26 * norms.max(), triangle, axis=0)
+
+        for cell, index in model.layout.split(block):
+            if (local := condensed(cell, index)) is None:
+                local = householder(cell, index)
+            if len(local):
+                total.fold_joined(model.layout.to_parameters(cell, local))
+        return results
+
+
+def _guarded_factor(normal: Floats) -> Floats | None:
+    """The Cholesky factor, or None if the matrix is too ill-conditioned for that to be trusted."""
+    norms = np.sqrt(np.diagonal(normal))
+    if not np.all(norms > 1e-100):
+        return None
+    # Cholesky's rounding does not depend on the columns' scales, so only the estimate needs them evened.
+    if not cholesky(normal) or not reciprocal_condition(normal / norms) * _MAX_CONDITION > 1:
+        return None
+    return normal

@@ -1,0 +1,1 @@
+"""Triangles: least squares, information that fades with time, and solving it."""

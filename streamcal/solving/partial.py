@@ -1,0 +1,25 @@
+"""What the windows of one unit and interval reduce to."""
+
+from dataclasses import dataclass
+
+from streamcal.solving.triangle import Triangle
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What went into a partial. `n_data` counts samples, less one for each flux that was estimated."""
+
+    n_used: int = 0
+    n_rejected: int = 0
+    n_data: int = 0
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(
+            self.n_used + other.n_used, self.n_rejected + other.n_rejected, self.n_data + other.n_data
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Partial:
+    triangle: Triangle
+    tally: Tally

@@ -1,0 +1,116 @@
+"""From information to a published solution."""
+
+from typing import Any
+
+import numpy as np
+
+from streamcal._ext.triangle import invert
+from streamcal.arrays import Floats
+from streamcal.instrument import Unit
+from streamcal.model.compiled import Model
+from streamcal.model.windows import Windows, in_time_order
+from streamcal.solution import Solution, make_solution
+from streamcal.solving.partial import Partial
+from streamcal.solving.running import Information
+from streamcal.solving.triangle import Triangle
+from streamcal.store.covariance import ShelvedRoot
+from streamcal.store.shelf import Shelf
+
+MAX_SCORED = 256
+# A solution is weak if the data take less than this much off some coefficient's prior error, while that
+# error could move the profile by more than this share of its peak.
+_WEAK_ERROR = 0.25
+_WEAK_INFLUENCE = 0.01
+
+
+def with_prior(information: Triangle, prior: Floats) -> tuple[Floats, Floats]:
+    """The coefficients and U, with covariance U Uᵀ. The prior pulls towards zero, the mean profile."""
+    count = len(prior)
+    rows = np.zeros((count, count + 1))
+    rows[np.arange(count), np.arange(count)] = 1 / prior
+    posterior = information.copy()
+    posterior.fold_joined(rows)
+    root = posterior.matrix[:-1, :-1].copy()
+    invert(root)
+    return posterior.back_substitute(), root
+
+
+def solve(
+    unit: Unit,
+    model: Model,
+    information: Information,
+    partial: Partial,
+    reserved: Windows | None,
+    shelf: Shelf,
+    **fields: Any,
+) -> Solution:
+    """The solution from `information`, and how it fits the interval's own partial and reserved windows."""
+    tally = partial.tally
+    with np.errstate(all="ignore"):
+        coefficients, root = with_prior(information.triangle, model.prior)
+        errors = np.sqrt(np.einsum("ij,ij->i", root, root))
+        chi2 = float(np.sum((partial.triangle.matrix @ np.append(coefficients, -1)) ** 2))
+        weak = np.any((errors > _WEAK_ERROR * model.prior) & (errors * model.influence > _WEAK_INFLUENCE))
+    status = "weak" if weak else "ok"
+    if not (
+        np.isfinite(chi2)
+        and np.all(np.abs(coefficients) < 1e30)
+        and np.all((errors > 1e-30) & (errors < 1e30))
+    ):
+        status, coefficients, errors, root = (
+            "failed",
+            np.zeros_like(errors),
+            model.prior,
+            np.diag(model.prior),
+        )
+        chi2 = 0.0
+    # The interval pays for its share of the parameters that the data, and not the prior, determine.
+    fitted = np.sum(1 - (errors / model.prior) ** 2) * tally.n_data / max(information.n_data, 1)
+    return make_solution(
+        model,
+        ShelvedRoot.put(shelf, root),
+        unit=unit.name,
+        coefficients=coefficients,
+        errors=errors,
+        status=status,
+        n_used=tally.n_used,
+        n_rejected=tally.n_rejected,
+        chi2=chi2,
+        dof=max(float(tally.n_data - fitted), 0.0),
+        reserved_chi2=None
+        if reserved is None
+        else _median_chi2(unit, model, coefficients, first_reserved(reserved)),
+        **fields,
+    )
+
+
+def first_reserved(windows: Windows) -> Windows:
+    """The reserved windows of an interval that are scored."""
+    return in_time_order(windows)[:MAX_SCORED]
+
+
+def fit_flux(windows: Windows, profile: Floats, read_noise: float) -> tuple[Floats, Floats]:
+    """The table's flux or else the best one for `profile`, and the variance of each sample."""
+    known = ~np.isnan(windows.samples)
+    samples, estimate = np.where(known, windows.samples, 0).astype(float), np.isnan(windows.flux)
+    empty = np.maximum(windows.background + read_noise**2, 1)[:, None]
+    with np.errstate(all="ignore"):
+        flux = np.where(estimate, samples.sum(axis=1) / (profile * known).sum(axis=1), windows.flux)
+        variance = np.maximum(flux[:, None] * profile, 0) + empty
+        if windows.variance is not None:
+            variance = np.where(windows.variance > 0, windows.variance, variance)
+        weighted = known * profile / variance
+        flux = np.where(estimate, (weighted * samples).sum(axis=1) / (weighted * profile).sum(axis=1), flux)
+    return flux, variance
+
+
+def _median_chi2(unit: Unit, model: Model, coefficients: Floats, windows: Windows) -> float | None:
+    """χ²/dof at the table's location."""
+    profile = model.evaluate(coefficients, windows)
+    flux, variance = fit_flux(windows, profile, unit.read_noise)
+    known = ~np.isnan(windows.samples)
+    with np.errstate(all="ignore"):
+        scores = np.where(known, (windows.samples - flux[:, None] * profile) ** 2 / variance, 0).sum(axis=1)
+        scores /= known.sum(axis=1) - np.isnan(windows.flux)
+    scores = scores[np.isfinite(scores) & (scores > 0)]
+    return float(np.median(scores)) if len(scores) else None

@@ -1,0 +1,1 @@
+"""Bases trained on a user's windows."""
