@@ -7,7 +7,7 @@ from streamcal.bases import default_basis, read_basis
 from streamcal.errors import StreamcalError
 from streamcal.instrument import Instrument, Unit, load_instrument
 from streamcal.model.basis import Basis
-from streamcal.model.compiled import Model, compile_model
+from streamcal.model.compiled import Model, Origin, compile_model
 from streamcal.model.estimate import lend
 from streamcal.solution import Solution
 
@@ -21,8 +21,12 @@ def load_basis(source: BasisSource) -> Basis:
 
 @dataclass(frozen=True, eq=False)
 class Telescope:
+    """`store` and `fingerprint` name the store and its basis, where the two come from one."""
+
     instrument: Instrument
     basis: Basis
+    store: str = ""
+    fingerprint: str = ""
 
     @classmethod
     def load(cls, instrument: InstrumentSource | None, basis: BasisSource | None) -> "Telescope":
@@ -39,7 +43,11 @@ class Telescope:
                 f"{len(components or ())}. Lower `components` in {self.instrument.origin}, or give a basis "
                 "that was made for this instrument."
             )
-        return compile_model(unit.spec, components, self.instrument.dependences)
+        instrument = self.instrument
+        origin = Origin(
+            instrument.name, instrument.time_unit, instrument.interval, self.store, self.fingerprint
+        )
+        return compile_model(unit.spec, components, instrument.dependences, origin)
 
     def with_borrowers(self, solution: Solution) -> list[Solution]:
         """A solution, and then its copy for each unit that borrows it."""

@@ -2,6 +2,8 @@
 
 import functools
 from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,15 +23,41 @@ _TAU_PRIOR = 0.3
 _PLACEMENT = ("source_al", "source_ac", "al_rate", "ac_rate")
 
 
+@dataclass(frozen=True)
+class Origin:
+    """What an exported file says of a model's source. Only a store has a name and a basis's fingerprint."""
+
+    instrument: str = ""
+    time_unit: str = ""
+    interval: float = 1.0
+    store: str = ""
+    basis: str = ""
+
+
+_UNKNOWN = Origin()
+
+
 class Model:
     """Everything about a unit's profile except its coefficients. Safe to share between threads."""
 
-    def __init__(self, spec: ModelSpec, components: Components, dependences: tuple[Dependence, ...]) -> None:
-        self.spec, self.components, self.dependences = spec, components, dependences
+    def __init__(
+        self,
+        spec: ModelSpec,
+        components: Components,
+        dependences: tuple[Dependence, ...],
+        origin: Origin = _UNKNOWN,
+    ) -> None:
+        self.spec, self.components, self.dependences, self.origin = spec, components, dependences, origin
         self.layout = Layout(spec)
         self.sampling = tables.sampling(spec.geometry, spec.exposure, spec.tau_order)
         per_tau = np.array([1.0] + [_TAU_PRIOR] * spec.tau_order)
         self.prior = self.layout.spread(spec.prior_width * components.scales, per_tau)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The tables are made again on arrival, and the basis's spare components stay behind."""
+        count = self.spec.n_components
+        used = Components(self.components.alpha[: count + 1], self.components.scales[:count])
+        return Model, (self.spec, used, self.dependences, self.origin)
 
     @functools.cached_property
     def design(self) -> Design:
@@ -147,5 +175,7 @@ def tile_columns(n_components: int, tau_order: int) -> Array:
 
 
 @functools.lru_cache(maxsize=512)
-def compile_model(spec: ModelSpec, components: Components, dependences: tuple[Dependence, ...]) -> Model:
-    return Model(spec, components, dependences)
+def compile_model(
+    spec: ModelSpec, components: Components, dependences: tuple[Dependence, ...], origin: Origin
+) -> Model:
+    return Model(spec, components, dependences, origin)

@@ -1,5 +1,7 @@
 """The arithmetic of one unit's calibrated profile for one interval."""
 
+import threading
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
@@ -8,11 +10,37 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamcal.arrays import Array, Floats
-from streamcal.errors import StreamcalError
+from streamcal.errors import StreamcalError, StreamcalWarning
 from streamcal.model import tables
 from streamcal.model.compiled import Model
+from streamcal.model.windows import Windows
 
 MAX_OVERSAMPLE = 32
+_CATCHING = threading.Lock()  # `catch_warnings` swaps a setting of the whole process
+
+
+@dataclass(frozen=True)
+class _CarriedRoot:
+    """A covariance's root away from its store. What the store had to say of it is said when it is used."""
+
+    root: Floats | None
+    remark: str
+
+    @classmethod
+    def fetch(cls, root: Callable[[], Floats]) -> "_CarriedRoot":
+        with _CATCHING, warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", StreamcalWarning)
+            try:
+                return cls(root(), " ".join(str(warning.message) for warning in caught))
+            except StreamcalError as error:
+                return cls(None, str(error))
+
+    def __call__(self) -> Floats:
+        if self.root is None:
+            raise StreamcalError(self.remark)
+        if self.remark:
+            warnings.warn(self.remark, StreamcalWarning, stacklevel=2)
+        return self.root
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +70,13 @@ class Estimate:
     def __post_init__(self) -> None:
         self.coefficients.flags.writeable = self.errors.flags.writeable = False
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_root": self._root and _CarriedRoot.fetch(self._root)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
     def __repr__(self) -> str:
         fit = f", χ²/dof {self.chi2 / self.dof:.3f}" if self.dof > 0 else ""
         notes = "".join(
@@ -65,20 +100,11 @@ class Estimate:
         Points are 1 / `oversample` of a sample apart. Each holds the share of the flux that a whole sample
         centred there collects, so that a PSF adds up to nearly `oversample` squared.
         """
-        if oversample not in range(1, MAX_OVERSAMPLE + 1):
-            raise StreamcalError(f"`oversample` is {oversample}. Give a whole number up to {MAX_OVERSAMPLE}.")
         windows, shape = self._model.windows(where)
-        geometry = self._model.spec.geometry
-        sample_al, place_al, source_al = _fine_grid(geometry.n_al, int(oversample))
-        sample_ac, place_ac, source_ac = _fine_grid(geometry.n_ac, int(oversample))
-        moved = windows[np.repeat(np.arange(len(windows)), len(source_al) * len(source_ac))]
-        _, al, ac = np.meshgrid(windows.time, source_al, source_ac, indexing="ij")
-        moved.source_al[:], moved.source_ac[:] = al.ravel() * geometry.bin_al, ac.ravel() * geometry.bin_ac
-        profiles = self._model.evaluate(self.coefficients, moved).reshape(
-            *al.shape, geometry.n_al, geometry.n_ac
+        images = fine_images(
+            self._model, self._model.amplitudes(self.coefficients, windows), windows, oversample
         )
-        images = profiles[:, place_al[:, None], place_ac, sample_al[:, None], sample_ac]
-        return images.reshape(shape + images.shape[1 : 2 if geometry.kind == "lsf" else 3])
+        return images.reshape(shape + images.shape[1:])
 
     def weights(self, tau: float | None = None, **where: ArrayLike) -> Floats:
         """(..., n_components): the weights g₁, g₂, … at TDI line `tau`, by default the fiducial line."""
@@ -156,6 +182,23 @@ def lend(solution: _E, unit: str, model: Model) -> _E:
         _root=lambda: solution._covariance_root()[:count],
         **changes,
     )
+
+
+def fine_images(model: Model, amplitudes: Floats, windows: Windows, oversample: int) -> Floats:
+    """`Estimate.image` for each of `Model.amplitudes`, at its window's rates."""
+    if oversample not in range(1, MAX_OVERSAMPLE + 1):
+        raise StreamcalError(f"`oversample` is {oversample}. Give a whole number up to {MAX_OVERSAMPLE}.")
+    geometry = model.spec.geometry
+    sample_al, place_al, source_al = _fine_grid(geometry.n_al, int(oversample))
+    sample_ac, place_ac, source_ac = _fine_grid(geometry.n_ac, int(oversample))
+    each = np.repeat(np.arange(len(windows)), len(source_al) * len(source_ac))
+    moved = windows[each]
+    _, al, ac = np.meshgrid(windows.time, source_al, source_ac, indexing="ij")
+    moved.source_al[:], moved.source_ac[:] = al.ravel() * geometry.bin_al, ac.ravel() * geometry.bin_ac
+    profiles = model.profiles().evaluate(moved.records, amplitudes[each])
+    profiles = profiles.reshape(*al.shape, geometry.n_al, geometry.n_ac)
+    images = profiles[:, place_al[:, None], place_ac, sample_al[:, None], sample_ac]
+    return images[:, :, 0] if geometry.kind == "lsf" else images
 
 
 def _fine_grid(n_samples: int, oversample: int) -> tuple[Array, Array, Floats]:
