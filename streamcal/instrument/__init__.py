@@ -1,6 +1,6 @@
 """What a telescope is to streamcal: units, gates, dependences and resets, read from TOML."""
 
-from streamcal.instrument.definition import Instrument, Screening, Unit
+from streamcal.instrument.definition import Errors, Instrument, Screening, Unit
 from streamcal.instrument.files import builtin_names, builtin_text, load_instrument
 from streamcal.instrument.resets import read_resets
 from streamcal.instrument.tables import read_table
@@ -8,6 +8,7 @@ from streamcal.model.spec import Dependence
 
 __all__ = [
     "Dependence",
+    "Errors",
     "Instrument",
     "Screening",
     "Unit",

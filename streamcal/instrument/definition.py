@@ -29,6 +29,18 @@ class Screening:
 
 
 @dataclass(frozen=True)
+class Errors:
+    """The `[errors]` table. A file that leaves `enabled` out goes on as its store began."""
+
+    source_al: float
+    source_ac: float
+    flux: float
+    background: float
+    fit_background: bool
+    enabled: bool = True
+
+
+@dataclass(frozen=True)
 class Unit:
     """Windows that share one solution. `labels` holds the values that filled its name's template."""
 
@@ -98,6 +110,12 @@ class Instrument:
             min(high, 1e12 * self.interval),
         )
         self.screening = Screening(**document["screening"])
+        self.errors = Errors(**document["errors"])
+        if self.errors.fit_background and not self.errors.enabled:
+            raise StreamcalError(
+                "the plain fit (`errors.enabled = false`) cannot fit backgrounds. Leave out --plain-fit or "
+                "--fit background; a store that began with the plain fit needs --no-plain-fit."
+            )
         self.reset_on_change: bool = document["changes"]["reset"]
         self.dependences = tuple(_dependence(name, entry) for name, entry in document["dependences"].items())
         scan = document.get("scan", {})

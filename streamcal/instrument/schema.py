@@ -198,6 +198,14 @@ _DOCUMENT = _table({
         "cell_bins": (_whole(1, 100), 8),
         "pedestal": (_number(0, 1), 0.2),
     }), {}),
+    "errors": (_table({
+        "enabled": (_FLAG, None),
+        "source_al": (_number(0, MAX_WINDOW_PIXELS), 0.0),
+        "source_ac": (_number(0, MAX_WINDOW_PIXELS), 0.0),
+        "flux": (_number(0, 1), 0.0),
+        "background": (_number(0, 1e15), 0.0),
+        "fit_background": (_FLAG, False),
+    }), {}),
     "changes": (_table({"reset": (_FLAG, False)}), {}),
 })  # fmt: skip
 
