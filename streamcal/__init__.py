@@ -7,39 +7,54 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from streamcal.archive.functions import replay
+    from streamcal.bases.public import Basis
     from streamcal.errors import StreamcalError, StreamcalWarning
+    from streamcal.instrument import Instrument
     from streamcal.live.calibrator import Calibrator
+    from streamcal.live.functions import run
     from streamcal.measure.functions import locate, predict
     from streamcal.measure.locating import Flags
     from streamcal.solution import Solution
     from streamcal.solving.accumulator import Accumulator
     from streamcal.store.public import Store
+    from streamcal.training.functions import train
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Accumulator",
+    "Basis",
     "Calibrator",
     "Flags",
+    "Instrument",
     "Solution",
     "Store",
     "StreamcalError",
     "StreamcalWarning",
     "locate",
     "predict",
+    "replay",
+    "run",
+    "train",
 ]
 
 # Loaded on first use, so that `streamcal --help` need not wait for NumPy, SciPy and Arrow.
 _HOMES = {
     "Accumulator": "solving.accumulator",
+    "Basis": "bases.public",
     "Calibrator": "live.calibrator",
     "Flags": "measure.locating",
+    "Instrument": "instrument",
     "Solution": "solution",
     "Store": "store.public",
     "StreamcalError": "errors",
     "StreamcalWarning": "errors",
     "locate": "measure.functions",
     "predict": "measure.functions",
+    "replay": "archive.functions",
+    "run": "live.functions",
+    "train": "training.functions",
 }
 
 

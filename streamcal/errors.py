@@ -8,6 +8,10 @@ class StreamcalError(ValueError):
     """Bad input or a failed run. The message says where, what, and what to do."""
 
 
+class UsageError(StreamcalError):
+    """Arguments that clash, found before any work. A command leaves with status 2."""
+
+
 class StreamcalWarning(UserWarning):
     """The work went on, but the result may not be what was wanted."""
 

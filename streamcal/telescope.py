@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from streamcal.bases import default_basis, read_basis
 from streamcal.errors import StreamcalError
 from streamcal.instrument import Instrument, Unit, load_instrument
+from streamcal.instrument import InstrumentSource as InstrumentSource
 from streamcal.model.basis import Basis
 from streamcal.model.compiled import Model, Origin, compile_model
 from streamcal.model.estimate import lend
 from streamcal.solution import Solution
 
-InstrumentSource = str | os.PathLike[str] | Instrument
 BasisSource = str | os.PathLike[str] | Basis
 
 

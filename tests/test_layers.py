@@ -10,6 +10,8 @@ LAYERS = [
     "arrays",
     "errors",
     "process",
+    "progress",
+    "outputs",
     "_ext",
     "model",
     "instrument",

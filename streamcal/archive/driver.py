@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 
@@ -21,7 +22,9 @@ from streamcal.errors import StreamcalWarning
 from streamcal.live.agreement import Request
 from streamcal.live.options import Options
 from streamcal.live.rejects import Rejects
+from streamcal.outputs import Destination
 from streamcal.process import held_signals, single_threaded_blas
+from streamcal.progress import Advance, Progress, log, stage
 from streamcal.store.counts import Counts
 from streamcal.store.reader import Reader
 from streamcal.store.writer import StoreWriter
@@ -32,8 +35,6 @@ from streamcal.windows.reading import Reading
 # What the process needs at rest, and for each thread a NOGATE unit's triangles or the buffers of a sort.
 _BASE_BYTES = 250e6
 _THREAD_BYTES = 150e6
-
-Advance = Callable[[int], None]
 
 
 @dataclass(frozen=True)
@@ -48,18 +49,9 @@ class Order:
     selection: Selection
     time_constant: float | None = None
     partials_from: Path | None = None
-    scheduler: str | None = None
+    cluster: Any = None  # a Dask client, or the address of a scheduler
     scratch: Path | None = None
-    rejects: str | None = None
-
-
-@dataclass(frozen=True)
-class Audience:
-    """`progress` takes a label, a total and a noun; `rows` gets the solutions of each interval."""
-
-    say: Callable[[str], None]
-    progress: Callable[[str, int | None, str], contextlib.AbstractContextManager[Advance]]
-    rows: Callable[[pa.Table], None]
+    rejects: Destination | None = None
 
 
 @dataclass
@@ -93,11 +85,12 @@ class _Signals(threading.Event):
             raise Stopped(self._caught[0])
 
 
-def replay(order: Order, audience: Audience) -> Outcome:
+def replay(order: Order, progress: Progress | None, show: Callable[[pa.Table], None]) -> Outcome:
+    """`show` gets the solutions of each interval."""
     with contextlib.ExitStack() as stack:
         # Opened first, so that a wrong path is an error and does not become a new store.
         origin = None if order.sources else Reader(order.partials_from or order.store)
-        pool = stack.enter_context(_pool(order, audience))
+        pool = stack.enter_context(_pool(order))
         signals = _Signals(stack.enter_context(held_signals(signal.SIGINT, signal.SIGTERM)))
         stack.enter_context(single_threaded_blas)
         writer, settings = _open(order, origin)
@@ -105,20 +98,20 @@ def replay(order: Order, audience: Audience) -> Outcome:
         scratch = Scratch(order.store, order.scratch)
         stack.callback(scratch.end)
         with using(scratch.root):
-            work = _Replay(order, audience, settings, scratch, pool, signals)
+            work = _Replay(order, progress, settings, scratch, pool, signals)
             space, units = work.from_windows() if origin is None else work.from_partials(origin.path)
             if work.outcome.counts.used:
-                work.publish(space, writer, units)
+                work.publish(space, writer, units, show)
             scratch.remove()
         return work.outcome
 
 
-def _pool(order: Order, audience: Audience) -> contextlib.AbstractContextManager[Pool]:
-    if order.scheduler is not None:
-        return pools.cluster(order.scheduler, audience.say)
+def _pool(order: Order) -> contextlib.AbstractContextManager[Pool]:
+    if order.cluster is not None:
+        return pools.cluster(order.cluster)
     affordable = max((order.options.memory - _BASE_BYTES) // _THREAD_BYTES, 1)
     if (count := int(min(order.options.threads, affordable))) < order.options.threads:
-        audience.say(f"Using {count} of {order.options.threads} threads. Raise --memory for more.")
+        log.info(f"Using {count} of {order.options.threads} threads. Raise --memory for more.")
     return pools.threads(count)
 
 
@@ -155,13 +148,13 @@ class _Replay:
     def __init__(
         self,
         order: Order,
-        audience: Audience,
+        progress: Progress | None,
         settings: Settings,
         scratch: Scratch,
         pool: Pool,
         signals: _Signals,
     ) -> None:
-        self._order, self._audience, self._settings = order, audience, settings
+        self._order, self._progress, self._settings = order, progress, settings
         self._scratch, self._pool, self._signals = scratch, pool, signals
         self.outcome = Outcome(settings.selection)
 
@@ -172,25 +165,21 @@ class _Replay:
         space = self._begin(stamps)
         tasks = [Task(scatter.scatter, pair, space.runs(pair[0])) for pair in enumerate(shares)]
         todo = [task for task in tasks if not task.output.exists()]
-        with self._audience.progress(
-            "Reading", _n_rows(task.arguments[1] for task in todo), "rows"
-        ) as advance:
-            self._follow(self._pool.run(space, [iter([todo])]), advance)
+        advance = stage(self._progress, "Reading rows", _n_rows(task.arguments[1] for task in todo))
+        self._follow(self._pool.run(space, [iter([todo])]), advance)
 
         found = scatter.gather(space, len(shares))
         units = sorted(found.units)
-        with self._audience.progress("Calibrating", sum(found.units.values()), "windows") as advance:
-            chains = (_unit_chain(space, name, found.units[name], advance) for name in units)
-            self._follow(self._pool.run(space, chains), advance)
+        advance = stage(self._progress, "Calibrating windows", sum(found.units.values()))
+        chains = (_unit_chain(space, name, found.units[name], advance) for name in units)
+        self._follow(self._pool.run(space, chains), advance)
         for name in units:
             found.counts.screen_out(solved.summary(space.solved(name))["rejected"])
         self.outcome.counts, self.outcome.examples = found.counts, found.examples
 
         if self._order.rejects is not None:
-            with (
-                contextlib.closing(Rejects(self._order.rejects)) as rejects,
-                self._audience.progress("Writing rejects", _n_rows(shares), "rows") as advance,
-            ):
+            advance = stage(self._progress, "Searching rows for rejects", _n_rows(shares))
+            with contextlib.closing(Rejects(self._order.rejects)) as rejects:
                 self._follow(rejected.write(space, shares, units, rejects), advance)
         return space, units
 
@@ -200,8 +189,9 @@ class _Replay:
         space = self._begin(kept.stamps(folders, selection))
         tasks = [Task(kept.solve_kept, pair, space.solved(pair[0])) for pair in folders.items()]
         todo = [task for task in tasks if not task.output.exists()]
-        with self._audience.progress("Filtering", len(todo), "units") as advance:
-            self._follow(self._pool.run(space, [iter([todo])]), advance)
+        self._follow(
+            self._pool.run(space, [iter([todo])]), stage(self._progress, "Filtering units", len(todo))
+        )
 
         left_out: Counter[float] = Counter()
         for name in folders:
@@ -217,18 +207,20 @@ class _Replay:
             )
         return space, sorted(folders)
 
-    def publish(self, space: Workspace, writer: StoreWriter, units: list[str]) -> None:
-        with self._audience.progress("Publishing", None, "solutions") as advance:
-            for table in publish(space, writer, units, self.outcome.counts):
-                self._signals.check()
-                self._audience.rows(table)
-                advance(table.num_rows)
+    def publish(
+        self, space: Workspace, writer: StoreWriter, units: list[str], show: Callable[[pa.Table], None]
+    ) -> None:
+        advance = stage(self._progress, "Publishing solutions")
+        for table in publish(space, writer, units, self.outcome.counts):
+            self._signals.check()
+            show(table)
+            advance(table.num_rows)
 
     def _begin(self, stamps: Iterable[object]) -> Workspace:
         self._signals.check()  # half of an input has another digest, and would make all finished work stale
         space = self._scratch.begin(self._settings, stamps)
         if self._scratch.resumed:
-            self._audience.say(f"Resuming from {self._scratch.root}.")
+            log.info(f"Resuming from {self._scratch.root}.")
         return space
 
     def _follow(self, amounts: Iterator[int], advance: Advance) -> None:

@@ -13,6 +13,7 @@ from typing import Any
 from streamcal.archive.scratch import Workspace, using
 from streamcal.errors import StreamcalError, import_extra
 from streamcal.process import single_threaded_blas
+from streamcal.progress import log
 
 _POLL_SECONDS = 0.1
 _CONNECT_SECONDS = 10
@@ -103,10 +104,21 @@ def threads(count: int) -> Iterator[Pool]:
 
 
 @contextlib.contextmanager
-def cluster(address: str, say: Callable[[str], None]) -> Iterator[Pool]:
+def cluster(given: Any) -> Iterator[Pool]:
+    """From a Dask client, which is left open, or from a scheduler's address or a cluster."""
     distributed = import_extra("distributed", "dask")
+    if is_borrowed := isinstance(given, distributed.Client):
+        if given.status != "running":
+            raise StreamcalError(f"The Dask client is {given.status}. Give one that is connected.")
+        address = given.scheduler.address
+    else:
+        address = getattr(given, "scheduler_address", given)
     try:
-        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        client = (
+            given
+            if is_borrowed
+            else distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        )
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise StreamcalError(
             f"--scheduler {address}: no Dask scheduler answers ({error}). Give the address that the "
@@ -120,7 +132,7 @@ def cluster(address: str, say: Callable[[str], None]) -> Iterator[Pool]:
     resume = "Finished work is kept, and the same command resumes."
     try:
         if not client.nthreads():
-            say(f"The scheduler at {address} has no workers yet. Waiting for some.")
+            log.info(f"The scheduler at {address} has no workers yet. Waiting for some.")
         yield Pool(client.get_executor(pure=False), lambda: census(time.monotonic() // _CENSUS_SECONDS))
     except distributed.KilledWorker:
         raise StreamcalError(
@@ -141,4 +153,5 @@ def cluster(address: str, say: Callable[[str], None]) -> Iterator[Pool]:
             f"--scheduler {address}: the scheduler was lost, or cancelled the work. Start it again. {resume}"
         ) from None
     finally:
-        client.close()
+        if not is_borrowed:
+            client.close()

@@ -5,7 +5,6 @@ import io
 import json
 import math
 import os
-import uuid
 import zipfile
 import zlib
 from pathlib import Path
@@ -18,6 +17,7 @@ from streamcal.bases.projection import derivatives, inner_products
 from streamcal.errors import StreamcalError
 from streamcal.model.basis import Basis, Components
 from streamcal.model.spec import MAX_WINDOW_PIXELS
+from streamcal.outputs import save
 
 FORMAT_VERSION = 1
 MAX_BYTES = 2**30  # unpacked; a trained Gaia basis has 10 MB
@@ -71,25 +71,7 @@ def basis_bytes(basis: Basis) -> bytes:
 
 def write_basis(basis: Basis, path: str | os.PathLike[str]) -> None:
     """Write a basis file, so that the path holds either its old content or all of the new."""
-    content = basis_bytes(basis)
-    target = Path(os.path.realpath(path))
-    partial = target.parent / f".{uuid.uuid4().hex}.partial"
-    try:
-        if Path(path).exists() and not Path(path).is_file():
-            Path(path).write_bytes(content)  # renaming would replace a device or a named pipe
-            return
-        try:
-            with partial.open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(target)
-        finally:
-            partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise StreamcalError(
-            f"{path}: cannot write the basis: {error.strerror}. Check the folder and the free space."
-        ) from None
+    save(path, basis_bytes(basis))
 
 
 def fingerprint(basis: Basis) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from streamcal import __version__
-from streamcal.errors import StreamcalError, StreamcalWarning
+from streamcal.errors import StreamcalError, StreamcalWarning, UsageError
 
 _COMMANDS = {
     "demo": "Simulate, train, calibrate, locate and report, in one go.",
@@ -44,11 +44,15 @@ class _Commands(click.Group):
             formatter.write_dl(list(_COMMANDS.items()))
 
     def invoke(self, ctx: click.Context) -> Any:
-        with warnings.catch_warnings():
+        from streamcal.cli import console
+
+        with warnings.catch_warnings(), console.notes():
             warnings.simplefilter("always", StreamcalWarning)
             warnings.showwarning = _show_warning
             try:
                 return super().invoke(ctx)
+            except UsageError as error:
+                raise click.UsageError(str(error)) from None
             except StreamcalError as error:
                 raise click.ClickException(str(error)) from None
             except BrokenPipeError:

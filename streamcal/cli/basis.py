@@ -4,7 +4,12 @@ from typing import Any
 
 import click
 
+import streamcal
 from streamcal.cli import console, shared
+
+_output = click.option(
+    "-o", "--output", required=True, type=click.Path(dir_okay=False), help="The .npz file to write."
+)
 
 
 @click.group("basis")
@@ -18,10 +23,8 @@ def command() -> None:
 
 
 @command.command("optics")
-@click.option(
-    "-o", "--output", required=True, type=click.Path(dir_okay=False), help="The .npz file to write."
-)
-@click.option("--instrument", default="gaia", show_default=True, help="A built-in name, or a TOML file.")
+@_output
+@shared.instrument_option
 @click.option("--seed", default=0, show_default=True, type=click.IntRange(min=0), help="Of the ensemble.")
 def optics(output: str, instrument: str, seed: int) -> None:
     """Build a generic basis from random diffraction images (Gaia) or seeing profiles (any other).
@@ -32,10 +35,12 @@ def optics(output: str, instrument: str, seed: int) -> None:
     """
     from streamcal.bases import fingerprint, generic_basis, write_basis
     from streamcal.instrument import load_instrument
+    from streamcal.outputs import check_outputs
     from streamcal.process import single_threaded_blas
 
     if output == "-":
         raise click.BadParameter("a basis goes to a file, such as generic.npz.", param_hint="--output")
+    check_outputs([output], [instrument])
     with single_threaded_blas:
         basis = generic_basis(load_instrument(instrument), seed)
     write_basis(basis, output)
@@ -45,16 +50,12 @@ def optics(output: str, instrument: str, seed: int) -> None:
 
 @command.command("train")
 @shared.inputs
-@click.option(
-    "-o", "--output", required=True, type=click.Path(dir_okay=False), help="The .npz file to write."
-)
-@click.option(
-    "--instrument", metavar="NAME|FILE", default="gaia", show_default=True, help="A built-in, or a TOML file."
-)
+@_output
+@shared.instrument_option
 @click.option("--basis", metavar="FILE", help="The generic basis to start from.  [default: the instrument's]")
 @shared.memory_option
 @shared.reading_options
-def train(inputs: tuple[str, ...], output: str, instrument: str, basis: str | None, **values: Any) -> None:
+def train(inputs: tuple[str, ...], **values: Any) -> None:
     """Train a basis on your own windows, one for each `basis_group` of the instrument.
 
     Groups with too few windows keep the generic basis. Reserved windows are left out.
@@ -64,29 +65,5 @@ def train(inputs: tuple[str, ...], output: str, instrument: str, basis: str | No
       streamcal basis train windows.parquet -o trained.npz
       streamcal run windows.parquet --basis trained.npz --store cal
     """
-    from streamcal.bases import fingerprint, write_basis
-    from streamcal.live.intake import check_account
-    from streamcal.process import single_threaded_blas
-    from streamcal.telescope import Telescope
-    from streamcal.training.trainer import Trainer
-    from streamcal.windows import find_sources
-
-    if output == "-":
-        raise click.BadParameter("a basis goes to a file, such as trained.npz.", param_hint="--output")
-    sources = find_sources(inputs)
-    trainer = Trainer(
-        Telescope.load(instrument, basis), shared.reading(values), shared.options(values).shelf_bytes / 2
-    )
-    with console.progress("Reading", console.total_rows(sources)) as advance:
-        trainer.read(sources, advance)
-    check_account(trainer.counts, trainer.intake.examples, console.names(sources))
-    with console.progress("Training", noun="groups") as advance, single_threaded_blas:
-        trained = trainer.train(advance)
-    write_basis(trained.basis, output)
-    for name, count in trained.windows.items():
-        console.say(
-            f"{name}: trained on {count:,} windows"
-            if count
-            else f"{name}: too few windows; kept the generic basis"
-        )
-    console.say(f"{output}: fingerprint {fingerprint(trained.basis)}")
+    with console.bars() as progress:
+        streamcal.train(inputs, progress=progress, **values)

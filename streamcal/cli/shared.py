@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 if TYPE_CHECKING:
-    from streamcal.live.agreement import Request
-    from streamcal.live.options import Options
     from streamcal.windows.reading import Reading
 
 Values = dict[str, Any]
@@ -61,6 +59,9 @@ reading_options = _together(
     click.option(
         "--native-rate", metavar="FILE", help="From `streamcal native-rate`, for input with zeta_dot."
     ),
+)
+instrument_option = click.option(
+    "--instrument", metavar="NAME|FILE", default="gaia", show_default=True, help="A built-in, or a TOML file."
 )
 telescope_options = _together(
     click.option(
@@ -152,37 +153,3 @@ def reading(values: Values) -> "Reading":
     from streamcal.windows.reading import Reading
 
     return Reading(values["columns"], values["pixel_scale"], values["native_rate"])
-
-
-def options(values: Values) -> "Options":
-    import dataclasses
-
-    from streamcal.live.options import Options
-
-    return Options(
-        **{field.name: values[field.name] for field in dataclasses.fields(Options) if field.name in values}
-    )
-
-
-def request(values: Values) -> "Request":
-    """Options that change solutions become keys of the instrument, so that the store remembers them."""
-    from streamcal.instrument import read_resets
-    from streamcal.live.agreement import Request
-
-    keys = {
-        "screening": ("screening", "enabled"),
-        "error_floor": ("screening", "error_floor"),
-        "cell_cap": ("screening", "cell_cap"),
-        "reset_on_change": ("changes", "reset"),
-        "lateness": ("time", "lateness"),
-    }
-    changes: dict[str, Values] = {}
-    for option, (table, key) in keys.items():
-        if values.get(option) is not None:
-            changes.setdefault(table, {})[key] = values[option]
-    if values["resets_matching"] and not values["resets"]:
-        raise click.UsageError("--resets-matching picks rows of the file given to --resets.")
-    if values["output"] == values["rejects"] is not None:
-        raise click.UsageError("-o and --rejects need different destinations.")
-    resets = read_resets(values["resets"], values["resets_matching"].split(",")) if values["resets"] else []
-    return Request(values["instrument"], values["basis"], changes, tuple(resets))

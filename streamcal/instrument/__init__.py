@@ -1,7 +1,7 @@
 """What a telescope is to streamcal: units, gates, dependences and resets, read from TOML."""
 
 from streamcal.instrument.definition import Errors, Instrument, Screening, Unit
-from streamcal.instrument.files import builtin_names, builtin_text, load_instrument
+from streamcal.instrument.files import InstrumentSource, builtin_names, builtin_text, load_instrument
 from streamcal.instrument.resets import read_resets
 from streamcal.instrument.tables import read_table
 from streamcal.model.spec import Dependence
@@ -10,6 +10,7 @@ __all__ = [
     "Dependence",
     "Errors",
     "Instrument",
+    "InstrumentSource",
     "Screening",
     "Unit",
     "builtin_names",

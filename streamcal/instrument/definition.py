@@ -1,7 +1,9 @@
 """From a checked instrument document to its units."""
 
 import itertools
+import json
 import math
+import os
 import re
 import warnings
 from collections.abc import Iterator, Mapping
@@ -56,7 +58,16 @@ class Unit:
 
 
 class Instrument:
-    """A checked instrument. `document` is the whole of it, as plain data."""
+    """A checked instrument. Accepted wherever the name of one is.
+
+    Attributes
+    ----------
+    name : str
+    document : dict
+        The whole of it as plain data, with every default filled in. Change it through `updated` only.
+    units : dict
+        Its keys are the names of the units.
+    """
 
     def __init__(self, document: Mapping[str, Any], origin: str = "instrument") -> None:
         self.origin = origin
@@ -65,6 +76,16 @@ class Instrument:
             self._read(validate(dict(document)))
         except StreamcalError as error:
             raise StreamcalError(f"{origin}: {error}") from None
+
+    @staticmethod
+    def load(source: "str | os.PathLike[str] | Mapping[str, Any]") -> "Instrument":
+        """A built-in instrument by name, the one in a TOML file, or a dict with the keys of such a file."""
+        from streamcal.instrument.files import load_instrument
+
+        return load_instrument(source)
+
+    def __repr__(self) -> str:
+        return f"<Instrument {self.name!r}: {len(self.units):,} named units>"
 
     def unit(self, name: str) -> Unit | None:
         """The unit of this name, or None. A family named `*` takes any name that is not listed."""
@@ -83,7 +104,7 @@ class Instrument:
 
     def updated(self, changes: Mapping[str, Any]) -> "Instrument":
         """A copy with some keys changed, as by a file that extends this one."""
-        return Instrument(merge(self.document, changes), self.origin) if changes else self
+        return Instrument(merge(self.document, as_document(changes)), self.origin) if changes else self
 
     def exposure(self, gate: str) -> Exposure:
         last_line = self._named("gates", gate)["last_line"]
@@ -278,6 +299,18 @@ class Instrument:
         if name not in known:
             raise StreamcalError(f"`[{table}]` has no `{name}`. {suggestion(name, known)}")
         return known[name]
+
+
+def as_document(keys: Mapping[str, Any]) -> Document:
+    """A program's tuples, arrays and NumPy numbers, as TOML would have given them."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return dict(value)
+        return value.tolist() if hasattr(value, "tolist") else repr(value)
+
+    document: Document = json.loads(json.dumps(keys, default=plain))
+    return document
 
 
 def _dependence(name: str, entry: Document) -> Dependence:

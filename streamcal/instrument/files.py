@@ -4,13 +4,17 @@ import functools
 import os
 import re
 import tomllib
+from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 from streamcal.errors import StreamcalError
-from streamcal.instrument.definition import Instrument
+from streamcal.instrument.definition import Instrument, as_document
 from streamcal.instrument.schema import Document, merge, suggestion
 from streamcal.instrument.text import decode_text, read_small_file
+
+InstrumentSource = str | os.PathLike[str] | Mapping[str, Any] | Instrument
 
 _FOLDER = resources.files("streamcal.instrument")
 
@@ -27,10 +31,12 @@ def builtin_text(name: str) -> str:
     return (_FOLDER / f"{name}.toml").read_text(encoding="utf-8")
 
 
-def load_instrument(source: "str | os.PathLike[str] | Instrument") -> Instrument:
-    """A built-in instrument by name, or the one in a TOML file."""
+def load_instrument(source: InstrumentSource) -> Instrument:
+    """A built-in instrument by name, the one in a TOML file, or a dict with the keys of such a file."""
     if isinstance(source, Instrument):
         return source
+    if isinstance(source, Mapping):
+        return Instrument(_extended(as_document(source), "instrument"))
     origin = os.fspath(source)
     if isinstance(source, str) and source in builtin_names():
         return _builtin(source)
@@ -48,12 +54,16 @@ def _builtin(name: str) -> Instrument:
 
 def _parse(text: str, origin: str) -> Document:
     try:
-        document = tomllib.loads(text)
-        if (parent := document.pop("extends", None)) is None:
-            return document
-        return merge(_parse(builtin_text(str(parent)), parent), document)
+        return _extended(tomllib.loads(text), origin)
     except tomllib.TOMLDecodeError as error:
         raise StreamcalError(f"{origin}: not valid TOML: {error}. {_cure(text, str(error))}") from None
+
+
+def _extended(document: Document, origin: str) -> Document:
+    if (parent := document.pop("extends", None)) is None:
+        return document
+    try:
+        return merge(_parse(builtin_text(str(parent)), parent), document)
     except StreamcalError as error:
         raise StreamcalError(f"{origin}: `extends`: {error}") from None
 

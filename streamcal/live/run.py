@@ -1,24 +1,25 @@
-"""Drive the engine from files and pipes: `streamcal run`."""
+"""Drive the engine from files and pipes."""
 
 import contextlib
 import queue
 import signal
 import threading
 import time
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 
 from streamcal.errors import StreamcalError
 from streamcal.live.engine import Engine
 from streamcal.live.ledger import Delivery, Ledger
 from streamcal.process import held_signals, single_threaded_blas
-from streamcal.windows import Source
+from streamcal.progress import Progress, stage
+from streamcal.windows import Source, total_rows
 
 _POLL_SECONDS = 0.05
 _PIPE_PUBLISH_SECONDS = 1.0
 
 
-def run(
-    engine: Engine, sources: Sequence[Source], resume: bool, overlap: bool, advance: Callable[[int], None]
+def feed(
+    engine: Engine, sources: Sequence[Source], resume: bool, overlap: bool, progress: Progress | None
 ) -> int | None:
     """Read every source and commit, also after an error. Returns the signal that stopped it early, if any.
 
@@ -28,8 +29,6 @@ def run(
         The pipes repeat their stream from its start: skip the rows that the store has from it.
     overlap : bool
         Read on a thread of its own. A pipe always is, so that its silence is noticed.
-    advance : callable
-        Told the number of rows in each batch.
     """
     has_pipe = any(source.path is None for source in sources)
     if resume and not isinstance(engine.position or 0, int):
@@ -40,6 +39,7 @@ def run(
     piped = (engine.position or 0) if resume else 0
     deliveries = _deliveries(sources, Ledger(engine.inputs), piped, stop)
     stream = _in_background(deliveries, stop) if overlap or has_pipe else deliveries
+    advance = stage(progress, "Calibrating windows", total_rows(sources) if progress else None)
     looked = time.monotonic()
     with held_signals(signal.SIGINT, signal.SIGTERM) as caught, single_threaded_blas:
         try:

@@ -26,6 +26,14 @@ class Counts:
     def to_json(self) -> dict[str, Any]:
         return {**vars(self), "rejected": dict(sorted((+self.rejected).items()))}
 
+    def __str__(self) -> str:
+        reasons = ", ".join(f"{count:,} {name}" for name, count in (+self.rejected).most_common())
+        return (
+            f"{self.read:,} read: {self.used:,} used{f' ({self.late:,} late)' if self.late else ''}, "
+            f"{self.reserved:,} reserved, {self.rejected.total():,} rejected"
+            f"{f' ({reasons})' if reasons else ''}"
+        )
+
     def screen_out(self, rejected: Mapping[str, int]) -> None:
         """Move windows from used to rejected."""
         self.used -= sum(rejected.values())

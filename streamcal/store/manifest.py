@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from streamcal.errors import StreamcalError
+from streamcal.outputs import STORE_MANIFEST
 from streamcal.store.files import DamagedStoreError
 from streamcal.store.shelf import Item
 
-NAME = "store.json"
+NAME = STORE_MANIFEST
 FORMAT_VERSION = 1
 
 Manifest = dict[str, Any]

@@ -1,20 +1,49 @@
 """What a program sees of a store."""
 
+import html
 import math
 import os
 from collections.abc import Iterator
+from typing import Any
 
 from streamcal.solution import Solution
+from streamcal.store import summary
 from streamcal.store.counts import Counts
 from streamcal.store.reader import Reader
 
 
 class Store:
-    """The solutions in a store, as of the commit that was the latest when it was opened, or a later one."""
+    """The solutions in a store, as of the commit that was the latest when it was opened, or a later one.
+
+    It pickles as its absolute path, so another process must see the folder there.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._reader = Reader(path)
         self.path = self._reader.path
+        self._absolute_path = self.path.absolute()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Store, (self._absolute_path,)
+
+    def __repr__(self) -> str:
+        reader = self._reader
+        return (
+            f"<Store {str(self.path)!r}: instrument {reader.instrument.name!r}, "
+            f"{len(reader.numbers):,} intervals; {self.counts}>"
+        )
+
+    def _repr_html_(self) -> str:
+        def row(cells: tuple[str, ...], tag: str) -> str:
+            return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+        found = summary.summarise(self._reader)
+        head, *rows = summary.unit_table(found)
+        lines = [*summary.headlines(self._reader, found), *summary.footlines(found)]
+        return (
+            f"<div><p>{'<br>'.join(map(html.escape, lines))}</p>"
+            f"<table>{row(head, 'th')}{''.join(row(cells, 'td') for cells in rows)}</table></div>"
+        )
 
     @property
     def counts(self) -> Counts:

@@ -105,7 +105,7 @@ class Reader:
 
     @functools.cached_property
     def telescope(self) -> Telescope:
-        return Telescope(self.instrument, self.basis())
+        return Telescope(self.instrument, self.basis(), self.path.resolve().name, self.manifest["basis"])
 
     def tables(self) -> Iterator[pa.Table]:
         """The rows of each interval number in turn."""

@@ -5,7 +5,7 @@ from streamcal.windows.checks import Purpose, RateConverter
 from streamcal.windows.decoder import Decoded, Decoder, Group
 from streamcal.windows.lists import list_column
 from streamcal.windows.reasons import Reason, advice
-from streamcal.windows.search import find_sources
+from streamcal.windows.search import find_sources, names, total_rows
 from streamcal.windows.sources import Piece, Source
 from streamcal.windows.writer import TableWriter
 
@@ -23,4 +23,6 @@ __all__ = [
     "as_batches",
     "find_sources",
     "list_column",
+    "names",
+    "total_rows",
 ]

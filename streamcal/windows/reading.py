@@ -18,6 +18,10 @@ class Reading:
     pixel_scale: TablePath | None = None
     native_rate: TablePath | None = None
 
+    @property
+    def files(self) -> list[TablePath]:
+        return [path for path in (self.pixel_scale, self.native_rate) if path is not None]
+
     def decoder(self, instrument: Instrument, purpose: Purpose) -> Decoder:
         if self.native_rate is not None and self.pixel_scale is None:
             raise StreamcalError(

@@ -1,32 +1,38 @@
 """From the inputs that a user names to the sources in them."""
 
+import itertools
 import os
 import re
 import stat
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote
 
 import pyarrow as pa
 
 from streamcal.errors import StreamcalError, StreamcalWarning
+from streamcal.outputs import STORE_MANIFEST
 from streamcal.windows.formats import HEAD_BYTES, detect
-from streamcal.windows.sources import FileSource, PipeSource, Source, unreadable
+from streamcal.windows.sources import FileSource, PipeSource, Source, TableSource, unreadable
 
 _TABLE_SUFFIXES = (".parquet", ".parq", ".pq", ".arrow", ".arrows", ".feather", ".ipc")
 
 
-def find_sources(inputs: Sequence[str | os.PathLike[str]]) -> list[Source]:
-    """The sources in the order given. `-` is standard input, and a folder is its files in natural order."""
+def find_sources(inputs: Any) -> list[Source]:
+    """The sources in a path, a table in memory, or a list of them, in the order given.
+
+    `-` is standard input, and a folder is its files in natural order.
+    """
     sources: list[Source] = []
-    for name in [os.fspath(entry) for entry in inputs]:
+    for entry in _entries(inputs):
         try:
-            sources += _expand(name)
+            sources += _expand(os.fspath(entry)) if _is_path(entry) else [TableSource(entry)]
         except OSError as error:
-            raise unreadable(error.filename or name, error) from None
+            raise unreadable(error.filename or entry, error) from None
     seen = set()
-    for source in sources:
+    for source in (source for source in sources if not isinstance(source, TableSource)):
         identity = source.name if source.path is None else source.path.resolve()
         if identity in seen:
             warnings.warn(
@@ -36,6 +42,31 @@ def find_sources(inputs: Sequence[str | os.PathLike[str]]) -> list[Source]:
             )
         seen.add(identity)
     return sources
+
+
+def total_rows(sources: Sequence[Source]) -> int | None:
+    """For a progress bar, where the sources can tell cheaply."""
+    counts = [source.n_rows for source in sources] if len(sources) <= 1000 else [None]
+    return None if None in counts else sum(filter(None, counts))
+
+
+def names(sources: Sequence[Source]) -> str:
+    more = f" and {len(sources) - 1:,} more" if len(sources) > 1 else ""
+    return f"{sources[0].name}{more}" if sources else "the input"
+
+
+def _is_path(entry: Any) -> bool:
+    return isinstance(entry, str | os.PathLike)
+
+
+def _entries(inputs: Any) -> Sequence[Any]:
+    """An iterator may be of paths, as from `Path.glob`, or of batches, which must not all be held."""
+    if isinstance(inputs, Iterator) and not hasattr(inputs, "__arrow_c_stream__"):
+        head = list(itertools.islice(inputs, 1))
+        inputs = [*head, *inputs] if head and _is_path(head[0]) else itertools.chain(head, inputs)
+    if isinstance(inputs, list | tuple) and (not inputs or any(map(_is_path, inputs))):
+        return inputs
+    return [] if inputs is None else [inputs]
 
 
 def _expand(name: str) -> Sequence[Source]:
@@ -82,7 +113,7 @@ def _folder(folder: Path) -> list[FileSource]:
 
 
 def _is_store(folder: Path) -> bool:
-    return (folder / "store.json").is_file()
+    return (folder / STORE_MANIFEST).is_file()
 
 
 def walk(folder: Path, visited: set[Path]) -> Iterator[Path]:

@@ -8,27 +8,39 @@ import tempfile
 import threading
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import pyarrow as pa
 
 from streamcal.errors import StreamcalError, StreamcalWarning
 from streamcal.windows import parquet
-from streamcal.windows.batches import sliced
+from streamcal.windows.batches import as_batches, sliced
 from streamcal.windows.columns import matching
 from streamcal.windows.formats import HEAD_BYTES, damaged, detect
 from streamcal.windows.streams import IPC_OPTIONS, ByteStream, checked, stream_batches
 
 
 class Source(ABC):
-    """One input. `path` is None for a pipe, which can be read only once."""
+    """One input.
+
+    Attributes
+    ----------
+    path : Path or None
+        That of a regular file.
+    location : Path, str or None
+        Where a file or a pipe is read from; `-` is standard input.
+    repeats : bool
+        It can be read more than once.
+    """
 
     name: str
-    path: Path | None
+    path: Path | None = None
+    location: Path | str | None = None
+    repeats = False
 
     @property
     def n_rows(self) -> int | None:
@@ -39,9 +51,9 @@ class Source(ABC):
     def batches(self, skip: int = 0, stop: threading.Event | None = None) -> Iterator[pa.RecordBatch]:
         """The rows after the first `skip`, a few megabytes at a time, until the end or `stop`."""
 
-    @abstractmethod
     def pieces(self) -> list["Piece"]:
         """Parts that together hold every row, and that other processes can read."""
+        raise StreamcalError(f"{self.name} is a pipe, which can be read only once. Save it to a file first.")
 
 
 @dataclass(frozen=True)
@@ -65,10 +77,12 @@ class Piece:
 class FileSource(Source):
     """A regular file. `constants` are the columns that its Hive folders stand for."""
 
+    repeats = True
+
     def __init__(self, path: Path, name: str, constants: Mapping[str, pa.Scalar] | None = None) -> None:
         self.name = name
         # Absolute, since a worker may have another current folder.
-        self.path = self._path = path.absolute()
+        self.path = self.location = self._path = path.absolute()
         self._constants = dict(constants or {})
         self._ranges: dict[str, dict[range, tuple[float, float] | None]] = {}
         self._row_bytes = 0.0
@@ -157,12 +171,29 @@ class FileSource(Source):
             raise damaged(self.name, error) from None
 
 
+class TableSource(Source):
+    """A table in memory. One that has a length is taken to be there still after it has been read."""
+
+    name = "the windows"
+
+    def __init__(self, table: Any) -> None:
+        self._table = table
+        self.repeats = isinstance(table, Sized)
+
+    @property
+    def n_rows(self) -> int | None:
+        return self._table.num_rows if isinstance(self._table, pa.Table | pa.RecordBatch) else None
+
+    def batches(self, skip: int = 0, stop: threading.Event | None = None) -> Iterator[pa.RecordBatch]:
+        return _rest(as_batches(self._table), skip, stop)
+
+
 class PipeSource(Source):
     """Standard input, or a FIFO or device at `location`."""
 
     def __init__(self, location: Path | None) -> None:
         self.name = "standard input" if location is None else str(location)
-        self.path = None
+        self.location = location or "-"
         self._location = location
 
     def batches(self, skip: int = 0, stop: threading.Event | None = None) -> Iterator[pa.RecordBatch]:
@@ -184,9 +215,6 @@ class PipeSource(Source):
                     self._spool(stream, Path(folder, "input"))
                     if not stream.stopped:
                         yield from FileSource(Path(folder, "input"), self.name).batches(skip, stop)
-
-    def pieces(self) -> list[Piece]:
-        raise StreamcalError(f"{self.name} is a pipe, which can be read only once. Save it to a file first.")
 
     def _open(self) -> contextlib.AbstractContextManager[IO[bytes] | io.RawIOBase]:
         if self._location is None:

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import secrets
 import sys
 import warnings
 from collections.abc import Iterator
@@ -14,6 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from streamcal.errors import StreamcalError, StreamcalWarning
+from streamcal.outputs import temporary_beside, unwritable
 from streamcal.windows.columns import matching
 from streamcal.windows.conform import conformed, output_schema
 
@@ -96,8 +96,7 @@ class TableWriter:
             return path.open("wb")
         self._format = _FORMATS.get(path.suffix.lower(), "parquet")
         self._path = path.resolve()  # write through a link, and leave it in place
-        # Hidden, so that a reader of the folder passes over it.
-        self._temporary = self._path.with_name(f".{self._path.name[:100]}.{secrets.token_hex(4)}.tmp")
+        self._temporary = temporary_beside(self._path)
         return self._temporary.open("xb")
 
     def _start(self, schema: pa.Schema) -> None:
@@ -180,10 +179,7 @@ class TableWriter:
         except BrokenPipeError:
             raise  # the reader has had enough, which a command takes quietly
         except OSError as error:
-            raise StreamcalError(
-                f"{self._name} cannot be written: {error.strerror or error}. "
-                "Check that its folder exists, is writable and has room."
-            ) from None
+            raise unwritable(self._name, error) from None
         except pa.ArrowNotImplementedError as error:
             raise StreamcalError(
                 f"{self._name} cannot hold one of the columns ({error}). Drop it, or write `.arrows`."

@@ -28,7 +28,7 @@ OPTIONS = ["--instrument", SMALL, "--checkpoint-seconds", "0", "--keep-partials"
 # Forked from a server that has imported everything and read the basis, a child starts in milliseconds. So
 # the random kills fall in its work. pyarrow imports pandas on first use.
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload([__name__, "pandas", "streamcal.cli.run", "streamcal.live.run"])
+CONTEXT.set_forkserver_preload([__name__, "pandas", "streamcal.cli.run", "streamcal.live.functions"])
 Telescope.load(SMALL, None)
 BLOCKS = {"lsf": 100, "psf": 100}
 

@@ -160,7 +160,7 @@ def test_a_solution_newer_than_the_readers_manifest_gets_its_own_covariance(tmp_
         stale = Reader(tmp_path).manifest
         calibrator.update(table[39:])
     with monkeypatch.context() as patch:
-        patch.setattr(streamcal.Store, "_read_manifest", lambda _: stale)
+        patch.setattr(Reader, "_read_manifest", lambda _: stale)
         store = streamcal.Store(tmp_path)
     expected = streamcal.Store(tmp_path).solution(LSF).covariance()
     np.testing.assert_array_equal(store.solution(LSF).covariance(), expected)
