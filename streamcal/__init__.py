@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from streamcal.archive.functions import replay
     from streamcal.bases.public import Basis
     from streamcal.errors import StreamcalError, StreamcalWarning
+    from streamcal.images.extraction import Extraction, extract
     from streamcal.instrument import Instrument
     from streamcal.live.calibrator import Calibrator
     from streamcal.live.functions import run
@@ -26,12 +27,14 @@ __all__ = [
     "Accumulator",
     "Basis",
     "Calibrator",
+    "Extraction",
     "Flags",
     "Instrument",
     "Solution",
     "Store",
     "StreamcalError",
     "StreamcalWarning",
+    "extract",
     "locate",
     "predict",
     "replay",
@@ -44,12 +47,14 @@ _HOMES = {
     "Accumulator": "solving.accumulator",
     "Basis": "bases.public",
     "Calibrator": "live.calibrator",
+    "Extraction": "images.extraction",
     "Flags": "measure.locating",
     "Instrument": "instrument",
     "Solution": "solution",
     "Store": "store.public",
     "StreamcalError": "errors",
     "StreamcalWarning": "errors",
+    "extract": "images.extraction",
     "locate": "measure.functions",
     "predict": "measure.functions",
     "replay": "archive.functions",

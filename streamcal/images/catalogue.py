@@ -50,7 +50,7 @@ class Catalogue:
         usable = np.isfinite(places).all(axis=1)
         if "image" in self._names:
             names = [Path(str(name)).name for name in self._column("image").to_pylist()]
-            usable &= np.isin(names, [image.path.name, Path(image.name).name])
+            usable &= np.isin(names, [Path(str(image.source)).name, Path(image.name).name])
         if not usable.any():
             return np.full(len(sources.x), -1), np.zeros((len(sources.x), 2))
         distance, nearest = KDTree(places[usable]).query(np.column_stack([sources.x, sources.y]))

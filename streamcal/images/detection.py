@@ -39,7 +39,8 @@ class Sources:
 
 
 def measure_sky(pixels: Pixels) -> Sky:
-    data = pixels.electrons
+    gain = np.float32(pixels.gain or 1)
+    data = pixels.counts * gain
     mesh = dict.fromkeys(("bw", "bh"), int(np.clip(min(data.shape) // 8, *_MESH)))
     first = sep.Background(data, mask=pixels.bad, **mesh)
     # The wings of stars would raise the level, and so come off every window.
@@ -49,10 +50,8 @@ def measure_sky(pixels: Pixels) -> Sky:
     covered = next((cover for cover in covers if cover.mean() < 0.45), None)
     final = first if covered is None else sep.Background(data, mask=covered, **mesh)
     level = final.back()
-    total = level + pixels.removed_sky
-    variance = (
-        final.rms() ** 2 if pixels.read_variance is None else np.maximum(total, 0) + pixels.read_variance
-    )
+    total = level if pixels.removed_sky is None else level + pixels.removed_sky * gain
+    variance = final.rms() ** 2 if pixels.read_noise is None else np.maximum(total, 0) + pixels.read_noise**2
     # The floor is for simulated images without noise.
     floor = (1e-6 * float(np.abs(data).max())) ** 2 + 1e-20
     return Sky(

@@ -1,91 +1,144 @@
-"""Find and open FITS files, and pick their HDUs."""
+"""Find and open FITS files, and read their headers and arrays."""
 
 import bz2
 import contextlib
 import gzip
+import io
 import lzma
+import math
+import os
+import shutil
+import threading
 import warnings
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
+from streamcal.arrays import Array
 from streamcal.errors import StreamcalError
+from streamcal.images.memory import InMemory, Layer, in_memory, is_image
 from streamcal.windows.search import walk
 
+MOST_PIXELS = 1 << 31  # 46,340 on a side; the largest single detectors have a tenth of that
 _SUFFIXES = (".fits", ".fit", ".fts", ".fz")
-_COMPRESSIONS: dict[str, Any] = {".bz2": bz2.open, ".gz": gzip.open, ".xz": lzma.open}
-# Astropy has no one exception for a broken file. A truncated array, for one, is a TypeError.
+_PACKED_SUFFIXES = (".bz2", ".gz", ".xz")
+# We unpack for ourselves: astropy takes xz only from 7.1 on, and starts again at each step back in a file.
+_UNPACKERS: dict[bytes, Any] = {b"BZh": bz2.open, b"\x1f\x8b\x08": gzip.open, b"\xfd7z": lzma.open}
+# Astropy has no one exception for a broken file.
 _BROKEN = (OSError, EOFError, ValueError, TypeError, KeyError, zlib.error, lzma.LZMAError, fits.VerifyError)
 
 
-def find_files(inputs: Sequence[str]) -> list[Path]:
+def find_images(inputs: Any) -> list[Path | InMemory]:
     """Each file once, in the order given; a folder stands for the FITS files below it."""
-    found: dict[Path, Path] = {}
-    for path in map(Path, inputs):
-        if path.is_dir():
-            paths = [one for one in walk(path, set()) if one.is_file() and _is_named_fits(one)]
-            if not paths:
-                raise StreamcalError(
-                    f"{path} holds no file that ends in {', '.join(_SUFFIXES)}. Check the path."
-                )
-        elif path.is_file():
-            paths = [path]
-        else:
-            raise StreamcalError(f"{path} is not a file or a folder. Check the path; a pipe cannot be read.")
-        for one in paths:
-            found.setdefault(one.resolve(), one)
+    found: dict[object, Path | InMemory] = {}
+    for given in [inputs] if isinstance(inputs, str | os.PathLike) or is_image(inputs) else inputs:
+        if not isinstance(given, str | os.PathLike):
+            found[len(found)] = in_memory(given, f"image {len(found)}")
+            continue
+        for path in _files_at(Path(given)):
+            found.setdefault(path.resolve(), path)
+    if not found:
+        raise StreamcalError("The list of images is empty. Give a FITS file, a folder or an array.")
     return list(found.values())
 
 
+def _files_at(path: Path) -> list[Path]:
+    if path.is_file():
+        return [path]
+    if not path.is_dir():
+        raise StreamcalError(f"{path} is not a file or a folder. Check the path; a pipe cannot be read.")
+    if paths := [one for one in walk(path, set()) if one.is_file() and _is_named_fits(one)]:
+        return paths
+    raise StreamcalError(f"{path} holds no file that ends in {', '.join(_SUFFIXES)}. Check the path.")
+
+
+def _is_named_fits(path: Path) -> bool:
+    bare = path.with_suffix("") if path.suffix.lower() in _PACKED_SUFFIXES else path
+    return bare.suffix.lower() in _SUFFIXES
+
+
 @contextlib.contextmanager
-def opened(path: Path) -> Iterator[Any]:
-    """The file's HDUs. Reading them lazily, inside the block, fails with the same error as opening does."""
-    # Without this, each step back in a compressed file would decompress it again from the start.
-    with _reading(path), fits.open(path, memmap=False, decompress_in_memory=True) as hdus:
-        yield hdus
+def opened(source: Path | InMemory) -> Iterator[Any]:
+    """The HDUs, unscaled. Reading them lazily, inside the block, fails as opening does."""
+    if isinstance(source, InMemory):
+        with quiet_astropy:
+            yield source.layers
+        return
+    with _reading(source), _unpacking(source) as stream, io.BytesIO() as unpacked:
+        file = stream
+        if not isinstance(stream, io.BufferedReader):
+            shutil.copyfileobj(stream, file := unpacked, 1 << 20)
+        length = file.seek(0, os.SEEK_END)
+        file.seek(0)
+        is_plain = file.read(6) == b"SIMPLE"  # astropy also opens zip archives
+        file.seek(0)
+        with fits.open(file, memmap=False, do_not_scale_image_data=True) as hdus:
+            for number, hdu in enumerate(hdus):
+                _check_size(hdu.header, source)
+                place = hdu.fileinfo() if hasattr(hdu, "fileinfo") else None
+                # Some programs leave out the padding of the last block.
+                if is_plain and place and (end := place["datLoc"] + place["datSpan"]) - 2880 >= length:
+                    raise _too_short(
+                        source, f"HDU {number} should end at byte {end:,}, but there are {length:,}"
+                    )
+            yield hdus
 
 
-def image_headers(path: Path, wanted: Sequence[str]) -> list[tuple[int, Any]]:
-    """The number and header of the HDUs that `--hdu` picks. Each header includes the primary's keywords."""
-    if not wanted:
-        # The usual case needs only the first block of a compressed file.
-        with _reading(path), _COMPRESSIONS.get(path.suffix.lower(), open)(path, "rb") as file:
-            is_plain = file.read(6) == b"SIMPLE"
-            file.seek(0)
-            if is_plain and image_shape(header := fits.Header.fromfile(file)):
-                return [(0, header)]
-    with opened(path) as hdus:
-        images = {n: hdu for n, hdu in enumerate(hdus) if hdu.is_image and image_shape(hdu.header)}
-        if not images:
-            raise StreamcalError(
-                f"{path} holds no 2D image. Save each plane of a cube as an image of its own."
-            )
-        numbers = set() if wanted else {min(images)}
-        for word in wanted:
-            found = [n for n, hdu in images.items() if word.upper() in ("ALL", str(n), hdu.name.upper())]
-            if not found:
-                choices = ", ".join(f"{n} {hdu.name}".strip() for n, hdu in images.items())
-                raise StreamcalError(f"{path} has no image in HDU {word}. Give --hdu one of: {choices}.")
-            numbers.update(found)
-        return [(number, merged_header(hdus, number)) for number in sorted(numbers)]
+def first_header(path: Path) -> Any:
+    """The primary header, or None, for which only the start of a packed file is unpacked."""
+    with _reading(path), _unpacking(path) as file:
+        if file.read(6) != b"SIMPLE":
+            return None
+        file.seek(0)
+        header = fits.Header.fromfile(file)
+        _check_size(header, path)
+        return header
 
 
 def merged_header(hdus: Any, number: int) -> Any:
+    """An HDU's keywords, and those of the primary HDU."""
+    if not number:
+        return hdus[0].header
     header = hdus[number].header.copy()
     header.extend(hdus[0].header, unique=True)
     return header
 
 
-def image_shape(header: Any) -> tuple[int, int] | None:
-    """Rows and columns, if the HDU is an image; further axes of length 1 do no harm."""
-    lengths = [header.get(f"NAXIS{axis + 1}", 0) for axis in range(header.get("NAXIS", 0))]
-    if len(lengths) < 2 or min(lengths[:2]) < 2 or any(length != 1 for length in lengths[2:]):
+def values(hdu: Any, plane: int | None = None) -> Array:
+    """An image as a new float32 array, with NaN for BLANK, which astropy before 8 ignores in uint16."""
+    stored, header = stored_values(hdu, plane), hdu.header
+    scale, zero = (float(header.get(key, usual)) for key, usual in (("BSCALE", 1), ("BZERO", 0)))
+    result = np.empty(stored.shape, np.float32)
+    with np.errstate(over="ignore", invalid="ignore"):
+        # The sum is taken in float64: unsigned 32-bit counts are stored 2³¹ lower.
+        np.add(stored, np.float64(zero / scale if scale else 0), out=result, casting="unsafe")
+        if scale != 1:
+            result *= scale
+    if stored.dtype.kind in "iu" and isinstance(blank := keyword(header, "BLANK"), int):
+        result[stored == blank] = np.nan
+    return result
+
+
+def stored_values(hdu: Any, plane: int | None = None) -> Array:
+    """An image as the file has it. The HDU does not keep it."""
+    data = hdu.data
+    if not isinstance(hdu, Layer):
+        del hdu.data
+    planes = np.asarray(data).reshape(-1, *data.shape[-2:])
+    return np.asarray(planes[min(plane or 0, len(planes) - 1)])
+
+
+def image_shape(header: Any) -> tuple[int, int, int] | None:
+    """Planes, rows and columns, if the HDU is an image or a cube of three colours."""
+    lengths = _lengths(header)
+    if len(lengths) < 2 or min(lengths[:2]) < 2 or (planes := math.prod(lengths[2:])) not in (1, 3):
         return None
-    return lengths[1], lengths[0]
+    return planes, lengths[1], lengths[0]
 
 
 def keyword(header: Any, key: str) -> Any:
@@ -101,25 +154,68 @@ def number(header: Any, *keys: str) -> float | None:
     """The first of the keywords that holds a positive number, which some cameras write as text."""
     for key in keys:
         with contextlib.suppress(TypeError, ValueError):
-            if 0 < (value := float(keyword(header, key))) < float("inf"):
-                return value
+            if not isinstance(found := keyword(header, key), bool) and 0 < float(found) < math.inf:
+                return float(found)
     return None
 
 
-def _is_named_fits(path: Path) -> bool:
-    bare = path.with_suffix("") if path.suffix.lower() in _COMPRESSIONS else path
-    return bare.suffix.lower() in _SUFFIXES
+def _lengths(header: Any) -> list[int]:
+    return [int(header.get(f"NAXIS{axis + 1}", 0)) for axis in range(min(header.get("NAXIS", 0), 999))]
+
+
+def _check_size(header: Any, path: Path) -> None:
+    if "TFIELDS" not in header and math.prod(lengths := _lengths(header)) > MOST_PIXELS:
+        raise StreamcalError(
+            f"{path}: its header claims {' × '.join(f'{length:,}' for length in lengths)} pixels, and the "
+            f"limit is {MOST_PIXELS:,}. Check NAXIS1 and NAXIS2, or cut the image into parts."
+        )
+
+
+def _too_short(path: Path, detail: str) -> StreamcalError:
+    return StreamcalError(
+        f"{path} cannot be read as FITS: it is shorter than its header claims ({detail}). "
+        "It is truncated, so copy or download it again."
+    )
+
+
+def _unpacking(path: Path) -> Any:
+    with path.open("rb") as file:
+        return _UNPACKERS.get(file.read(3), open)(path, "rb")
+
+
+class _Quiet:
+    """Few real headers keep to the standard. Unlike `catch_warnings`, this may be entered by many threads."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._caught = warnings.catch_warnings(action="ignore", category=AstropyWarning)
+                self._caught.__enter__()
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._caught.__exit__(None, None, None)
+
+
+quiet_astropy = _Quiet()
 
 
 @contextlib.contextmanager
 def _reading(path: Path) -> Iterator[None]:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AstropyWarning)  # few real headers keep to the standard
+        with quiet_astropy:
             yield
     except StreamcalError:
         raise
     except _BROKEN as error:
+        if isinstance(error, EOFError) or str(error).startswith(("buffer is too small", "cannot reshape")):
+            raise _too_short(path, "the data stop early") from None
         raise StreamcalError(
             f"{path} cannot be read as FITS ({str(error).partition('. ')[0]}). "
             "Check that it is a FITS file, and whole."

@@ -1,36 +1,18 @@
-"""What is asked of an extraction, and one image before and after its pixels are read."""
+"""One image on its way: as its header describes it, as pixels, and as the windows that it gave."""
 
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field
 from pathlib import Path
 
+import pyarrow as pa
+
 from streamcal.arrays import Array
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The options of `streamcal extract`. None leaves a choice to the header or to the data."""
-
-    hdus: tuple[str, ...] = ()
-    mask: str | None = None
-    gain: float | None = None
-    read_noise: float | None = None
-    saturation: float | None = None
-    scan: str | None = None
-    line_seconds: float | None = None
-    time_key: str | None = None
-    unit: str | None = None
-    size: int | None = None
-    instrument: str | None = None
-    min_snr: float = 30.0
-    catalogue: str | None = None
-    keep_positions: bool = False
-    reserved: float = 0.0
-    seed: int = 0
+from streamcal.images.memory import InMemory
 
 
 @dataclass(frozen=True)
 class Image:
-    """One HDU, as its header describes it.
+    """One HDU, or one plane of a colour cube.
 
     Attributes
     ----------
@@ -41,8 +23,9 @@ class Image:
         The time of the first line, and from one line to the next, in `time_unit`.
     """
 
-    path: Path
+    source: Path | InMemory
     hdu: int
+    plane: int | None
     name: str
     unit: str
     shape: tuple[int, int]
@@ -54,6 +37,10 @@ class Image:
     exposure_seconds: float | None
 
     @property
+    def path(self) -> Path | None:
+        return self.source if isinstance(self.source, Path) else None
+
+    @property
     def extent(self) -> tuple[int, int]:
         """Pixels AL and AC."""
         return (self.shape[1], self.shape[0]) if self.scan in ("+x", "-x") else self.shape
@@ -61,20 +48,72 @@ class Image:
 
 @dataclass(frozen=True)
 class Pixels:
-    """An image's arrays, indexed [y, x].
+    """An image's arrays, indexed [y, x], in its own unit: "counts", whatever that is.
 
     Attributes
     ----------
-    electrons : float32 array
+    counts : float32 array
         Zero where `bad`.
-    removed_sky : array or float
-        Electrons that were subtracted before the image was saved.
-    read_variance : float or None
-        In electrons². None has the noise of the sky and the detector measured from the image.
+    variance : float32 array or None
+        From the file's own error or weight plane, and known only up to a factor.
+    gain : float or None
+        Electrons a count, by the options or the header.
+    removed_sky : array or None
+        What was subtracted before the image was saved.
+    read_noise : float or None
+        Electrons. None has the noise of the sky and the detector measured from the image.
+    is_mosaic : bool
+        Whether the header names a Bayer pattern.
     """
 
-    electrons: Array
+    counts: Array
     bad: Array
     saturated: Array
-    removed_sky: Array | float
-    read_variance: float | None
+    variance: Array | None
+    gain: float | None
+    removed_sky: Array | None
+    read_noise: float | None
+    is_mosaic: bool
+
+
+@dataclass(frozen=True)
+class Served:
+    """What the first frame of a unit fixed: the side of its windows, and the FWHM that its basis is for."""
+
+    size: int
+    fwhm: float
+
+
+@dataclass(frozen=True)
+class Frame:
+    """What one image gave.
+
+    Attributes
+    ----------
+    unit : str
+        The image's, or one of its own if that could not serve it.
+    served : Served or None
+        That of the unit. None, as are `windows`, if there is no star; `doubts` then says why.
+    fwhm : (float, float)
+        The 5th and 95th percentile of the stars' FWHM, in pixels.
+    n_stars : int
+        The windows that are not reserved.
+    sources : pyarrow.Table
+        Every detection: `x`, `y`, `flux`, `fwhm`, `snr`, and the `verdict`, which is `star` for a window.
+    doubts : tuple of str
+        Sentences for the user, without the image's name.
+    """
+
+    image: Image
+    unit: str
+    sources: pa.Table
+    doubts: tuple[str, ...]
+    served: Served | None = None
+    windows: pa.RecordBatch | None = None
+    fwhm: tuple[float, float] = (0.0, 0.0)
+    n_stars: int = 0
+    dropped: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def size(self) -> int:
+        return self.served.size if self.served else 0

@@ -6,23 +6,24 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from streamcal.errors import StreamcalError, StreamcalWarning
 from streamcal.images import sdss
-from streamcal.images.files import image_headers, image_shape, keyword, number
-from streamcal.images.frames import Image, Settings
+from streamcal.images.files import image_shape, keyword, number
+from streamcal.images.frames import Image
+from streamcal.images.memory import InMemory
+from streamcal.images.planes import sky_headers
+from streamcal.images.settings import Settings
+from streamcal.images.times import TIME_KEYS, mjd
 
 DAY = "day"
-_TIME_KEYS = ("MJD-OBS", "MJD-BEG", "MJD", "JD", "DATE-OBS", "DATE-BEG")
-_MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
-_MJD_ZERO_AS_JD = 2_400_000.5
+EXPOSURE_KEYS = ("EXPTIME", "EXPOSURE", "XPOSURE", "EFFEXPTM")
 
 
-def list_images(paths: Iterable[Path], settings: Settings) -> list[Image]:
-    images = [image for path in paths for image in _describe(path, settings)]
+def list_images(sources: Iterable[Path | InMemory], settings: Settings) -> list[Image]:
+    images = [image for source in sources for image in _describe(source, settings)]
     frames, others = ([image for image in images if image.is_sdss == kind] for kind in (True, False))
     if frames and others:
         raise StreamcalError(
@@ -31,7 +32,7 @@ def list_images(paths: Iterable[Path], settings: Settings) -> list[Image]:
     undated = [image for image in images if math.isnan(image.start)]
     if undated and (len(undated) < len(images) or settings.time_key or settings.line_seconds):
         raise StreamcalError(
-            f"{undated[0].name} has no time under {settings.time_key or ', '.join(_TIME_KEYS)}. "
+            f"{undated[0].name} has no time under {settings.time_key or ', '.join(TIME_KEYS)}. "
             "Give --time-key the keyword that holds its MJD, Julian date or ISO date."
         )
     if not undated:
@@ -41,10 +42,10 @@ def list_images(paths: Iterable[Path], settings: Settings) -> list[Image]:
     return list(_without_repeats(images))
 
 
-def _describe(path: Path, settings: Settings) -> Iterator[Image]:
-    headers = image_headers(path, settings.hdus)
+def _describe(source: Path | InMemory, settings: Settings) -> Iterator[Image]:
+    headers = sky_headers(source, settings.hdu)
     for hdu, header in headers:
-        name = f"{path}[{hdu}]" if len(headers) > 1 else str(path)
+        name = f"{source}[{hdu}]" if len(headers) > 1 else str(source)
         is_sdss = hdu == 0 and sdss.is_frame(header)
         if settings.unit:
             unit = _filled(settings.unit, header, hdu, name)
@@ -59,19 +60,26 @@ def _describe(path: Path, settings: Settings) -> Iterator[Image]:
             raise StreamcalError(
                 f"{name} is an SDSS frame, whose scan is known. Drop --scan, --line-seconds and --time-key."
             )
-        yield Image(
-            path=path,
+        n_planes, n_rows, n_columns = image_shape(header) or (1, 0, 0)
+        image = Image(
+            source=source,
             hdu=hdu,
+            plane=None,
             name=name,
             unit=unit,
-            shape=image_shape(header) or (0, 0),
+            shape=(n_rows, n_columns),
             is_sdss=is_sdss,
             scan="+y" if is_sdss else settings.scan,
             time_unit="scan line" if is_sdss else DAY,
-            start=sdss.start(header, path.name) if is_sdss else _mjd(header, settings.time_key),
+            start=sdss.start(header, Path(name).name) if is_sdss else mjd(header, settings.time_key),
             line_time=1.0 if is_sdss else (settings.line_seconds or 0.0) / 86400,
-            exposure_seconds=number(header, "EXPTIME", "EXPOSURE"),
+            exposure_seconds=number(header, *EXPOSURE_KEYS),
         )
+        if n_planes == 1:
+            yield image
+        else:
+            for plane, colour in enumerate("RGB"):
+                yield replace(image, plane=plane, name=f"{name}[{colour}]", unit=f"{unit}-{colour}")
 
 
 def _filled(template: str, header: Any, hdu: int, name: str) -> str:
@@ -82,23 +90,6 @@ def _filled(template: str, header: Any, hdu: int, name: str) -> str:
         return str(found)
 
     return re.sub(r"\{([\w -]+)\}", value, template)
-
-
-def _mjd(header: Any, time_key: str | None) -> float:
-    """NaN if the header gives no time."""
-    for key in [time_key] if time_key else _TIME_KEYS:
-        if (days := number(header, key)) is not None:
-            return days - _MJD_ZERO_AS_JD if days > _MJD_ZERO_AS_JD else days
-        text = str(keyword(header, key)).strip()
-        clocks = (str(keyword(header, other)).strip() for other in ("TIME-OBS", "UT", "UTC-OBS"))
-        if ":" not in text and (clock := next((one for one in clocks if ":" in one), None)):
-            text = f"{text}T{clock}"
-        try:
-            moment = datetime.fromisoformat(text)
-        except ValueError:
-            continue
-        return (moment.replace(tzinfo=moment.tzinfo or UTC) - _MJD_ZERO).total_seconds() / 86400
-    return math.nan
 
 
 def _counted(images: list[Image]) -> Iterator[Image]:

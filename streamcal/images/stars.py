@@ -39,6 +39,7 @@ class Selection:
         self._index = np.arange(len(sources.x))
         self._x, self._y = sources.x, sources.y
         self._sigma = math.nan
+        self.verdicts = np.full(len(sources.x), "star", object)
 
     def __len__(self) -> int:
         return len(self._index)
@@ -46,6 +47,7 @@ class Selection:
     def keep(self, verdicts: ArrayLike, reason: str) -> None:
         wanted = np.asarray(verdicts, bool)
         self._dropped[reason] += len(wanted) - int(np.count_nonzero(wanted))
+        self.verdicts[self._index[~wanted]] = reason
         self._index, self._x, self._y = self._index[wanted], self._x[wanted], self._y[wanted]
 
     def find_seeing(self, min_snr: float) -> float | None:

@@ -6,8 +6,7 @@ import math
 import statistics
 from collections.abc import Sequence
 
-from streamcal.images.extractor import Yield
-from streamcal.images.frames import Image
+from streamcal.images.frames import Frame, Image
 from streamcal.images.headers import DAY
 
 _TEMPLATE = """\
@@ -42,9 +41,10 @@ components = {components}
 """
 
 
-def instrument_text(name: str, yields: Sequence[Yield], size: int) -> str:
-    images = [one.image for one in yields]
-    n_stars = round(statistics.median(one.n_stars for one in yields))
+def instrument_text(name: str, frames: Sequence[Frame]) -> str:
+    """`frames` are those that gave stars."""
+    images = [one.image for one in frames]
+    n_stars = round(statistics.median(one.n_stars for one in frames))
     # About ten stars to each coefficient of a weight.
     order = 3 if n_stars >= 90 else 2 if n_stars >= 30 else 1
     if images[0].scan:
@@ -64,20 +64,20 @@ def instrument_text(name: str, yields: Sequence[Yield], size: int) -> str:
         ]
         terms = f"[{{ x = {{ order = {order} }}, y = {{ order = {order} }} }}]"
     # The limits are those of a basis from seeing profiles.
-    low = min(max(0.8 * min(one.fwhm[0] for one in yields), 1.0), 20.0)
+    low = min(max(0.8 * min(one.fwhm[0] for one in frames), 1.0), 20.0)
     return _TEMPLATE.format(
         n_images=len(images),
         n_stars=n_stars,
         name=json.dumps(name, ensure_ascii=False),
         low=low,
-        high=min(max(1.2 * max(one.fwhm[1] for one in yields), 1.2 * low), 24.0),
+        high=min(max(1.2 * max(one.fwhm[1] for one in frames), 1.2 * low), 24.0),
         time_unit=images[0].time_unit,
         interval=interval,
         interval_note=note,
         dependences="\n".join(dependences),
         time_constant=time_constant,
         terms=terms if order > 1 else "[{}]  # too few stars to follow the dependences",
-        size=size,
+        size=frames[0].size,
         components=45,
     )
 

@@ -131,7 +131,7 @@ def test_bad_input_is_named_and_leaves_no_output(field, tmp_path, monkeypatch, a
     for name, text in {"text.fits": "no", "stars.csv": "a,b\n1,2\n", "sky.csv": "ra,dec\n1,2\n"}.items():
         (tmp_path / name).write_text(text)
     for name, data in {
-        "cube": np.ones((3, 9, 9)),
+        "cube": np.ones((4, 9, 9)),
         "blank": np.ones((40, 40)),
         "nan": np.full((40, 40), np.nan),
     }.items():
@@ -141,5 +141,5 @@ def test_bad_input_is_named_and_leaves_no_output(field, tmp_path, monkeypatch, a
 
 
 def test_a_missing_extra_names_its_install_command(monkeypatch):
-    monkeypatch.setitem(sys.modules, "sep", None)
+    monkeypatch.setitem(sys.modules, "astropy", None)
     assert "pip install '.[fits]'" in cli("extract", "a.fits", "-o", "out.parquet", status=1).stderr
