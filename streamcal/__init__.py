@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from streamcal.live.functions import run
     from streamcal.measure.functions import locate, predict
     from streamcal.measure.locating import Flags
+    from streamcal.pages.report import report
     from streamcal.solution import Solution
     from streamcal.solving.accumulator import Accumulator
     from streamcal.store.public import Store
@@ -38,6 +39,7 @@ __all__ = [
     "locate",
     "predict",
     "replay",
+    "report",
     "run",
     "train",
 ]
@@ -58,6 +60,7 @@ _HOMES = {
     "locate": "measure.functions",
     "predict": "measure.functions",
     "replay": "archive.functions",
+    "report": "pages.report",
     "run": "live.functions",
     "train": "training.functions",
 }

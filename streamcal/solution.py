@@ -1,13 +1,15 @@
 """One unit's calibrated profile for one interval, as a program gets it."""
 
-from collections.abc import Callable
+import html
+import os
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from streamcal.arrays import Floats
 from streamcal.errors import import_extra
 from streamcal.model.compiled import Model
-from streamcal.model.estimate import Estimate
+from streamcal.model.estimate import Estimate, model_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,8 +30,8 @@ class Solution(Estimate):
     coefficients, errors : (n_parameters,) array
         Under exponential weights the formal errors overstate the scatter, by up to √2.
     status : str
-        `ok`; `weak` if the data leave part of the profile to the prior; `borrowed` from another unit; or
-        `failed`, with the mean profile's coefficients.
+        `ok`; `weak` if the profile is uncertain somewhere in the range of its dependences; `borrowed` from
+        another unit; or `failed`, with the mean profile's coefficients.
     n_used, n_rejected, n_reserved : int
         The interval's own windows: fitted, screened or thinned out, and held back.
     n_late : int
@@ -52,6 +54,75 @@ class Solution(Estimate):
         from streamcal.figures.profiles import portrait
 
         return portrait(self, where)
+
+    def export(
+        self,
+        output: str | os.PathLike[str],
+        *,
+        oversample: int | None = None,
+        at: Mapping[str, float] | None = None,
+        grid: Mapping[str, int | tuple[float, float, int]] | None = None,
+        scan: str | None = None,
+        time: float | None = None,
+        **where: float,
+    ) -> None:
+        """Write the solution for another program.
+
+        Parameters
+        ----------
+        output : path
+            `.fits` for an image or a grid of them, `.psf` for PSFEx's format (both need the extra `fits`);
+            `.csv` or `.parquet` for the coefficients.
+        oversample : int, optional
+            Points to a sample. By default 4, or for `.psf` as many as the profile's sharpness needs.
+        at, **where
+            Values of dependences and rates.
+        grid : mapping, optional
+            For one or two names, a count of images over the whole range, or (low, high, count).
+        scan : {"+y", "-y", "+x", "-x"}, optional
+            Where AL points on the image, as given to `extract`. By default "+y".
+        time : float, optional
+            Sets the dependences `time` and `phase`. By default the middle of the interval.
+        """
+        from streamcal.exports.writing import export
+
+        export(self, output, oversample, {**(at or {}), **where}, grid or {}, scan, time)
+
+    def to_photutils(self, oversample: int = 4, scan: str = "+y", **where: float) -> Any:
+        """A `GriddedPSFModel` over the image, or an `ImagePSF` if the position is given or unused."""
+        from streamcal.exports.objects import photutils_model
+
+        return photutils_model(self, oversample, scan, where)
+
+    def to_galsim(
+        self, oversample: int = 4, scan: str = "+y", pixel_scale: float = 1.0, **where: float
+    ) -> Any:
+        """A GalSim `InterpolatedImage`. It includes the pixel, so draw it with `method="no_pixel"`."""
+        from streamcal.exports.objects import galsim_object
+
+        return galsim_object(self, oversample, scan, pixel_scale, where)
+
+    def _repr_html_(self) -> str:
+        from streamcal.figures.widths import AXES, view
+
+        model = model_of(self)
+        spec, used = model.spec, [model.dependences[index] for index in model.spec.dependences]
+        notes = [name for name in ("provisional", "two_sided", "changed") if getattr(self, name)]
+        widths = zip(AXES, view(self).cuts, strict=False)
+        rows = {
+            "Interval": f"{self.start:.10g} to {self.stop:.10g} ({model.origin.time_unit})",
+            "Status": ", ".join([self.status, *notes]),
+            "Windows": f"{self.n_used:,} used, {self.n_rejected:,} rejected, {self.n_reserved:,} reserved",
+            "χ²/dof": f"{self.chi2 / self.dof:.3f}" if self.dof > 0 else "–",
+            "FWHM": ", ".join(f"{cut.fwhm():.2f} pixels {axis}" for axis, cut in widths),
+            "Model": f"{spec.geometry.n_al} × {spec.geometry.n_ac} samples, {spec.n_components} components, "
+            f"{len(self.coefficients):,} parameters",
+            "Depends on": ", ".join(f"{one.name} ({one.low:g} to {one.high:g})" for one in used) or "nothing",
+        }
+        cells = "".join(
+            f"<tr><th>{name}</th><td>{html.escape(text)}</td></tr>" for name, text in rows.items()
+        )
+        return f"<table><caption>Solution {html.escape(self.unit)}</caption>{cells}</table>"
 
 
 def make_solution(model: Model, root: Callable[[], Floats] | None, *values: Any, **fields: Any) -> Solution:

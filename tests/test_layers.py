@@ -19,6 +19,7 @@ LAYERS = [
     "simulate",
     "bases",
     "figures",
+    "exports",
     "solution",
     "telescope",
     "store",
@@ -29,9 +30,11 @@ LAYERS = [
     "archive",
     "measure",
     "auxiliary",
+    "choice",
     "images",
-    "exports",
+    "diagnostics",
     "pages",
+    "pipeline",
     "cli",
 ]
 NAMED_TUPLE = {"_asdict", "_fields", "_replace"}

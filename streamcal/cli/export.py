@@ -1,25 +1,11 @@
 """`streamcal export`."""
 
 import math
-import warnings
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import click
 
-from streamcal.cli import console
-from streamcal.errors import StreamcalWarning, import_extra
-
-if TYPE_CHECKING:
-    from streamcal.exports.grid import Axis
-    from streamcal.solution import Solution
-
-_IMAGE_SUFFIXES = (".fits", ".fit", ".fts")
-_TABLE_SUFFIXES = (".csv", ".parquet")
-_DOUBTS = {
-    "weak": "is weak: its windows leave part of the profile to the prior",
-    "failed": "failed, and is only the basis's mean profile",
-}
+from streamcal.cli import shared
 
 
 def _numbers(text: str, example: str) -> tuple[str, list[float]]:
@@ -44,18 +30,9 @@ def _values(context: click.Context, parameter: click.Parameter, texts: tuple[str
     return values
 
 
-def _axes(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> list["Axis"]:
-    from streamcal.exports.grid import MAX_PLANES, Axis
-
-    axes = []
-    for text in texts:
-        name, (*span, count) = _numbers(text, "NAME=N or NAME=A:B:N, such as mu=5")
-        if count not in range(2, MAX_PLANES + 1) or (span and (len(span) != 2 or span[0] >= span[1])):
-            raise click.BadParameter(
-                f"{text!r} must be NAME=N or NAME=A:B:N, with A < B and N from 2 to {MAX_PLANES}."
-            )
-        axes.append(Axis(name, int(count), (span[0], span[1]) if span else None))
-    if len(axes) > 2 or len({axis.name for axis in axes}) < len(axes):
+def _axes(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> shared.Values:
+    axes = dict(_numbers(text, "NAME=N or NAME=A:B:N, such as mu=5") for text in texts)
+    if len(axes) < len(texts):
         raise click.BadParameter("a grid has one axis, or two different ones.")
     return axes
 
@@ -68,14 +45,17 @@ def _axes(context: click.Context, parameter: click.Parameter, texts: tuple[str, 
     "--output",
     metavar="OUT",
     required=True,
-    help=".fits for an image; .csv or .parquet for the coefficients.",
+    help=".fits for an image; .psf for PSFEx's format; .csv or .parquet for the coefficients.",
 )
 @click.option("--unit", metavar="NAME", help="Needed if the store holds several.")
 @click.option(
     "--time", type=float, metavar="T", help="In the instrument's unit.  [default: the newest solution]"
 )
 @click.option(
-    "--oversample", type=click.IntRange(1, 32), metavar="N", help="Points to a sample.  [default: 4]"
+    "--oversample",
+    type=click.IntRange(1, 32),
+    metavar="N",
+    help="Points to a sample.  [default: 4; for .psf, enough]",
 )
 @click.option(
     "--at",
@@ -86,7 +66,6 @@ def _axes(context: click.Context, parameter: click.Parameter, texts: tuple[str, 
 )
 @click.option(
     "--grid",
-    "axes",
     metavar="NAME=[A:B:]N",
     multiple=True,
     callback=_axes,
@@ -97,71 +76,21 @@ def _axes(context: click.Context, parameter: click.Parameter, texts: tuple[str, 
     type=click.Choice(["+y", "-y", "+x", "-x"]),
     help="Where AL points on the image, as given to extract.  [default: +y]",
 )
-def command(
-    folder: str | None,
-    store: str | None,
-    output: str,
-    unit: str | None,
-    time: float | None,
-    oversample: int | None,
-    at: dict[str, float],
-    axes: list["Axis"],
-    scan: str | None,
-) -> None:
-    """Write one solution as an oversampled FITS image or grid, for photutils and GalSim, or as a table.
+def command(folder: str | None, store: str | None, output: str, unit: str | None, **values: Any) -> None:
+    """Write one solution as an oversampled FITS image or grid, in PSFEx's format, or as a table.
 
     \b
     Examples:
       streamcal export cal --unit FOV1-ROW2-AF4-WC0-NOGATE --time 4402.5 --at nu_eff=1.5 -o psf.fits
       streamcal export cal --grid x=3 --grid y=3 -o grid.fits
+      streamcal export cal -o image.psf
       streamcal export cal -o coefficients.csv
     """
-    suffix = Path(output).suffix.lower()
     if (folder is None) == (store is None):
         raise click.UsageError("Name the store once, as the argument or with --store.")
-    if suffix not in _IMAGE_SUFFIXES + _TABLE_SUFFIXES:
-        raise click.BadParameter("must end in .fits, .csv or .parquet.", param_hint="--output")
-    if suffix in _TABLE_SUFFIXES and (oversample or at or axes or scan):
-        raise click.UsageError(
-            "--oversample, --at, --grid and --scan are for a .fits image, not for a table."
-        )
-    if both := [axis.name for axis in axes if axis.name in at]:
-        raise click.UsageError(f"`{both[0]}` is under both --at and --grid. Give it once.")
-    from streamcal.exports.choice import find_solution
-    from streamcal.exports.grid import fixed_values, make_grid
-    from streamcal.exports.output import save
+    from streamcal.exports.writing import check_request
+    from streamcal.store.choice import find_solution
     from streamcal.store.reader import Reader
 
-    opened = Reader(folder or store or "")
-    solution, interval = find_solution(opened, unit, time), opened.instrument.interval
-    _warn(solution, time)
-    if suffix in _TABLE_SUFFIXES:
-        from streamcal.exports.coefficients import encode_table
-
-        save(output, encode_table(solution, suffix))
-        what = f"{len(solution.coefficients):,} coefficients"
-    else:
-        import_extra("astropy", "fits")
-        from streamcal.exports.fits import encode_image
-
-        fixed = fixed_values(solution, at, time, interval)
-        grid = make_grid(solution, axes, scan or "+y", interval) if axes else None
-        save(output, encode_image(opened, solution, oversample or 4, fixed, grid, scan or "+y"))
-        varied = [axis.name for axis in axes]
-        what = ", ".join(
-            [
-                f"{len(grid.x)} images over {' and '.join(varied)}" if grid else "one image",
-                *(f"{name} = {value:.6g}" for name, value in fixed.items() if name not in varied),
-            ]
-        )
-    console.say(f"Wrote {output}: {solution.unit} [{solution.start:.10g}, {solution.stop:.10g}), {what}.")
-
-
-def _warn(solution: "Solution", time: float | None) -> None:
-    doubts = [f"The solution {_DOUBTS[solution.status]}."] if solution.status in _DOUBTS else []
-    if time is not None and not solution.start <= time < solution.stop:
-        doubts.append(
-            f"No interval of {solution.unit} holds the time {time:.10g}; a neighbour stands in for it."
-        )
-    for doubt in doubts:
-        warnings.warn(doubt, StreamcalWarning, stacklevel=2)
+    check_request(output, values["oversample"], values["at"], values["grid"], values["scan"])
+    find_solution(Reader(folder or store or ""), unit, values["time"]).export(output, **values)

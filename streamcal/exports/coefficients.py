@@ -3,23 +3,23 @@
 import itertools
 
 import pyarrow as pa
-import pyarrow.csv
 import pyarrow.parquet as pq
 
-from streamcal.model.estimate import model_of
+from streamcal.model.estimate import Estimate, model_of
 from streamcal.model.spec import own_splines
-from streamcal.solution import Solution
+from streamcal.outputs import csv_bytes
 
 
-def encode_table(solution: Solution, suffix: str) -> bytes:
+def encode_table(solution: Estimate, suffix: str) -> bytes:
     """The content of a `.csv` or a `.parquet` file."""
+    if suffix == ".csv":
+        return csv_bytes(_table(solution))
     sink = pa.BufferOutputStream()
-    write = pyarrow.csv.write_csv if suffix == ".csv" else pq.write_table
-    write(_table(solution), sink)
+    pq.write_table(_table(solution), sink)
     return bytes(sink.getvalue().to_pybytes())
 
 
-def _table(solution: Solution) -> pa.Table:
+def _table(solution: Estimate) -> pa.Table:
     """One row a coefficient. `spline_NAME` is the index of its B-spline in that dependence, or null."""
     model = model_of(solution)
     spec = model.spec

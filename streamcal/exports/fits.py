@@ -11,43 +11,34 @@ import numpy as np
 from astropy.io import fits
 
 from streamcal.arrays import Floats
-from streamcal.exports.grid import Grid
-from streamcal.exports.output import CREATOR
-from streamcal.model.estimate import model_of
-from streamcal.solution import Solution
-from streamcal.store.reader import Reader
+from streamcal.exports import CREATOR
+from streamcal.exports.grid import Grid, to_image_axes
+from streamcal.model.estimate import Estimate, model_of
 
 # `&` continues a long value, and `'` trips readers when such a value is split at it.
 _PLAIN = "".join(sorted(set(string.punctuation) - set("%&'")))
 
 
 def encode_image(
-    store: Reader,
-    solution: Solution,
-    oversample: int,
-    fixed: Mapping[str, float],
-    grid: Grid | None,
-    scan: str,
+    solution: Estimate, oversample: int, fixed: Mapping[str, float], grid: Grid | None, scan: str
 ) -> bytes:
     """The file's content. `scan` is the direction on the image in which AL rises."""
     varied = {} if grid is None else grid.values
     geometry = model_of(solution).spec.geometry
     where: dict[str, Any] = {**fixed, **varied}
     data = solution.image(oversample, **where)
-    axes = ["AL"] if geometry.kind == "lsf" else ["AC", "AL"]
-    if scan[0] == "-":
-        data, axes[-1] = np.flip(data, -len(axes)), "-AL"
-    if scan[1] == "x" and geometry.kind == "psf":
-        data, axes = data.swapaxes(-1, -2), axes[::-1]
+    along = "-AL" if scan[0] == "-" else "AL"
+    if geometry.kind == "lsf":
+        data, axes = np.flip(data, -1) if scan[0] == "-" else data, [along]
+    else:
+        data, axes = to_image_axes(data, scan), [along, "AC"] if scan[1] == "x" else ["AC", along]
 
     hdu = fits.PrimaryHDU(np.ascontiguousarray(data))
     _describe_image(hdu.header, data, axes, oversample)
     hdu.header["BIN_AL"] = geometry.bin_al, "detector pixels in a sample, along scan"
     hdu.header["BIN_AC"] = geometry.bin_ac, "detector pixels in a sample, across scan"
-    _describe_origin(hdu.header, store, solution)
-    for number, (name, value) in enumerate([item for item in fixed.items() if item[0] not in varied], 1):
-        hdu.header[f"ATNAME{number}"] = _text(name)
-        hdu.header[f"ATVAL{number}"] = value, f"the value of ATNAME{number}"
+    describe_origin(hdu.header, solution)
+    describe_values(hdu.header, {name: value for name, value in fixed.items() if name not in varied})
     hdus = [hdu]
     if grid is not None:
         hdu.header["GRID_X"], hdu.header["GRID_Y"] = _text(grid.x_name), _text(grid.y_name)
@@ -55,6 +46,10 @@ def encode_image(
             hdu.header[f"DET_YX{plane}"] = f"({x:.10g}, {y:.10g})", "(x, y), as photutils reads it"
         columns = [fits.Column(_text(name)[:68], "D", array=values) for name, values in varied.items()]
         hdus.append(fits.BinTableHDU.from_columns(columns, name="GRID"))
+    return file_content(hdus)
+
+
+def file_content(hdus: list[Any]) -> bytes:
     buffer = io.BytesIO()
     fits.HDUList(hdus).writeto(buffer, checksum=True)
     return buffer.getvalue()
@@ -75,16 +70,23 @@ def _describe_image(header: Any, data: Floats, axes: list[str], oversample: int)
     header["COMMENT"] = "Names are UTF-8, percent-encoded as in a URL."
 
 
-def _describe_origin(header: Any, store: Reader, solution: Solution) -> None:
+def describe_values(header: Any, fixed: Mapping[str, float]) -> None:
+    for number, (name, value) in enumerate(fixed.items(), 1):
+        header[f"ATNAME{number}"] = _text(name)
+        header[f"ATVAL{number}"] = value, f"the value of ATNAME{number}"
+
+
+def describe_origin(header: Any, solution: Estimate) -> None:
+    origin = model_of(solution).origin
     header["LONGSTRN"] = "OGIP 1.0", "long values go on in CONTINUE cards"
     header["CREATOR"] = CREATOR
     header["DATE"] = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S"), "when the file was written, UTC"
     # Names go without comments, for which a long one would leave no room.
-    header["STORE"] = _text(store.path.resolve().name)
-    header["INSTRUME"] = _text(store.instrument.name)
-    header["BASIS"] = _text(store.manifest["basis"])
+    if origin.basis:
+        header["STORE"], header["BASIS"] = _text(origin.store), _text(origin.basis)
+    header["INSTRUME"] = _text(origin.instrument)
     header["UNIT"] = _text(solution.unit)
-    header["T_UNIT"] = _text(store.instrument.time_unit)
+    header["T_UNIT"] = _text(origin.time_unit)
     header["T_START"] = solution.start, "start of the solution's interval, in T_UNIT"
     header["T_STOP"] = solution.stop, "end of the solution's interval, in T_UNIT"
     header["STATUS"] = solution.status, "ok, weak, borrowed or failed"

@@ -40,6 +40,14 @@ class View:
     image: Floats
     cuts: list[Cut]
 
+    def fwhm(self) -> float:
+        """Of a PSF: the diameter of a disc as large as all that lies within its contour at half the peak."""
+        above = self.image > self.image.max() / 2
+        if above[[0, -1]].any() or above[:, [0, -1]].any():
+            return math.nan
+        area = math.prod(float(cut.pixels[1] - cut.pixels[0]) for cut in self.cuts)
+        return 2 * math.sqrt(ndimage.binary_fill_holes(above).sum() * area / math.pi)
+
 
 def view(solution: Estimate, where: Mapping[str, float] | None = None) -> View:
     image, geometry = solution.image(_OVERSAMPLE, **(where or {})), model_of(solution).spec.geometry

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from importlib import resources
 
 from streamcal.errors import StreamcalWarning
-from streamcal.exports.output import CREATOR
+from streamcal.exports import CREATOR
 from streamcal.pages import detail, trends
 from streamcal.pages.markup import Html, decimal, join, note, picture, table, tag
 from streamcal.pages.plane import focal_plane, natural

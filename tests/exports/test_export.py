@@ -1,3 +1,5 @@
+import dataclasses
+import shutil
 import sys
 from urllib.parse import unquote
 
@@ -135,3 +137,21 @@ def test_a_doubtful_request_is_explained(gaia, tmp_path, monkeypatch, options, s
     monkeypatch.chdir(tmp_path)
     assert words in cli("export", gaia, "-o", "psf.fits", *options.split(), status=status).stderr
     assert (tmp_path / "psf.fits").exists() == (status == 0)
+
+
+def test_a_name_that_looks_like_a_formula_stays_text_in_a_spreadsheet(scanner, tmp_path):
+    solution = dataclasses.replace(streamcal.Store(scanner).solution(NAME), unit="=1+1")
+    solution.export(tmp_path / "c.csv")
+    assert set(pyarrow.csv.read_csv(tmp_path / "c.csv")["unit"].to_pylist()) == {"'=1+1"}
+
+
+def test_neither_an_export_nor_a_report_destroys_a_store_or_an_input(scanner, tmp_path):
+    folder = shutil.copytree(scanner.parent, tmp_path / "copy")
+    kept = [folder / "windows.parquet", *(folder / "cal" / "solutions").iterdir()]
+    before = [path.read_bytes() for path in kept]
+    (tmp_path / "link.html").hardlink_to(kept[0])
+    assert "belongs to the store" in cli("export", folder / "cal", "-o", kept[1], status=2).stderr
+    assert "belongs to the store" in cli("report", folder / "cal", "-o", kept[1], status=2).stderr
+    refusal = cli("report", folder / "cal", kept[0], "-o", tmp_path / "link.html", status=2)
+    assert "is one of the inputs" in refusal.stderr
+    assert [path.read_bytes() for path in kept] == before
