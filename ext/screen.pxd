@@ -1,5 +1,5 @@
 cdef class Screen:
-    cdef double read_variance, error_floor, clip2, chi2_limit
+    cdef double read_variance, error_floor, clip2, chi2_limit, noise_slope
     cdef double[::1] scatter
     cdef int max_masked, head, n_samples
     cdef bint for_pilot, reweight

@@ -2,7 +2,7 @@
 
 from libc.math cimport isnan, sqrt
 
-from streamcal._ext.record cimport FLUX, larger, noise_floor, samples_of, variance_of
+from streamcal._ext.record cimport FLUX, larger, noise_floor, samples_of, table_variance, variance_of
 from streamcal._ext.simd cimport require
 
 import numpy as np
@@ -27,22 +27,26 @@ cdef class Screen:
     """
 
     def __init__(self, int head, int n_samples, double read_noise, double error_floor, double clip_sigma,
-                 double chi2_limit, int max_masked, scatter, bint reweight, bint for_pilot):
+                 double chi2_limit, int max_masked, scatter, bint reweight, bint for_pilot,
+                 double noise_slope):
         require(len(scatter) == N_LEVELS and n_samples > 0 and max_masked >= 0, "screen")
         self.head, self.n_samples, self.read_variance = head, n_samples, read_noise * read_noise
         self.error_floor, self.clip2, self.chi2_limit = error_floor, clip_sigma * clip_sigma, chi2_limit
         self.max_masked, self.scatter, self.for_pilot = max_masked, np.array(scatter, float), for_pilot
-        self.reweight = reweight
+        self.reweight, self.noise_slope = reweight, noise_slope
         self.factors, self.targets, self.envelope, self.noise, self.excess = np.zeros((5, n_samples))
         self.levels = np.zeros(n_samples, np.uint8)
 
     cdef void set_variances(self, const double* record, const float* variance) noexcept nogil:
         """From the model: weights taken from the data would bias the fit low by an electron a sample."""
         cdef double empty = noise_floor(record, self.read_variance), signal
+        cdef const float* samples = samples_of(record, self.head)
         cdef int s
         for s in range(self.n_samples):
             signal = self.flux * self.envelope[s]
-            self.noise[s] = variance[s] if variance != NULL and variance[s] > 0 else signal + empty
+            self.noise[s] = signal + empty
+            if variance != NULL and variance[s] > 0:
+                self.noise[s] = table_variance(variance[s], signal - samples[s], self.noise_slope)
             self.excess[s] = (signal * self.scatter[self.levels[s]]) ** 2
 
     cdef int judge(self, const double* record, int width, const double* model, const double* mean,

@@ -6,6 +6,8 @@
 #include <stddef.h>
 #include <string.h>
 
+enum { LANES = 8 }; /* doubles in a row of a tile: one AVX-512 register, and one cache line */
+
 typedef struct {
     const char *name;
     /* out[t * out_stride + 8 * b + lane] = sum_k weights[k * n_out + t] * source[bases[b] + taps[k] + lane],

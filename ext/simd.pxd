@@ -1,4 +1,7 @@
 cdef extern from "simd.h" nogil:
+    enum:
+        LANES
+
     ctypedef struct Kernels:
         const char* name
         void (*blend)(const double*, const int*, int, const int*, int, const double*, int, double*,

@@ -19,4 +19,5 @@ class Screen:
         scatter: Floats,
         reweight: bool,
         for_pilot: bool,
+        noise_slope: float,
     ) -> None: ...

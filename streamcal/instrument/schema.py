@@ -137,6 +137,11 @@ _DOCUMENT = _table({
         "interval": (_POSITIVE, _REQUIRED),
         "lateness": (_number(0), None),
         "range": (_range, None),
+        "packed": (_table({
+            "column": (_TEXT, _REQUIRED),
+            "bits": (_list(_whole(0, 62), 2), _REQUIRED),
+            "scale": (_number(1e-300), _REQUIRED),
+        }), None),
     }), _REQUIRED),
     "resets": (_list(_table({"time": (_NUMBER, _REQUIRED), "units": (_TEXT, "*")})), []),
     "scan": (_table({

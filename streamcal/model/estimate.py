@@ -63,6 +63,13 @@ class Estimate:
     changed: bool = False
     provisional: bool = False
     two_sided: bool = False
+    misfit: float | None = None
+    poor_fit: str | None = None
+    al_scatter: float | None = None
+    ac_scatter: float | None = None
+    flux_scatter: float | None = None
+    background_scatter: float | None = None
+    background_offset: float | None = None
     _model: Model = field(kw_only=True)
     # Gives U, with covariance U Uᵀ. It is large, so that it is fetched only when asked for.
     _root: Callable[[], Floats] | None = field(default=None, kw_only=True)
@@ -82,6 +89,7 @@ class Estimate:
         notes = "".join(
             f", {name}" for name in ("provisional", "two_sided", "changed") if getattr(self, name)
         )
+        notes += f", poor fit ({self.poor_fit})" if self.poor_fit else ""
         return (
             f"<Solution {self.unit} [{self.start:.10g}, {self.stop:.10g}) {self.status}{notes}: "
             f"{len(self.coefficients)} parameters, {self.n_used:,} windows{fit}>"

@@ -11,6 +11,7 @@ from streamcal.arrays import Array, Floats
 
 # The order of the float64 fields that start a record. ext/record.pxd repeats it.
 FIELDS = ("time", "row", "source_al", "source_ac", "al_rate", "ac_rate", "flux", "background")
+_N_ERRORS = 4
 
 
 @dataclass(frozen=True)
@@ -29,11 +30,16 @@ class Windows:
     estimated, a NaN sample is masked, and a variance of zero means Poisson + background + read noise.
     Rates are in pixel/s, relative to the charge. Dependences follow the instrument's order, and may be NaN
     where the unit's model does not use them.
+
+    After the variances may come four float32 `errors`: of the location AL and AC, of the flux as a share of
+    it, and of the background. Zero is not stated, and infinity is a value that the table does not have.
     """
 
     records: Floats
     n_dependences: int
     n_samples: int
+
+    EXACT = 1e-30  # stands for an error that is stated as zero
 
     time = _Field(FIELDS.index("time"))
     row = _Field(FIELDS.index("row"))
@@ -45,13 +51,21 @@ class Windows:
     background = _Field(FIELDS.index("background"))
 
     @classmethod
-    def zeros(cls, count: int, n_dependences: int, n_samples: int, with_variance: bool = False) -> Self:
-        width = len(FIELDS) + n_dependences + (n_samples + 1) // 2 * (1 + with_variance)
+    def zeros(
+        cls,
+        count: int,
+        n_dependences: int,
+        n_samples: int,
+        with_variance: bool = False,
+        with_errors: bool = False,
+    ) -> Self:
+        width = len(FIELDS) + n_dependences + (n_samples + 1) // 2 * (1 + (with_variance or with_errors))
+        width += with_errors * _N_ERRORS // 2
         return cls(np.zeros((count, width)), n_dependences, n_samples)
 
     @classmethod
     def join(cls, parts: Sequence["Windows"]) -> "Windows":
-        """Concatenate at least one set of windows, of which only some may have variances."""
+        """Concatenate at least one set of windows, of which only some may have variances or errors."""
         if len(parts) == 1:
             return parts[0]
         width = max(part.records.shape[1] for part in parts)
@@ -94,6 +108,24 @@ class Windows:
     def variance(self) -> NDArray[np.float32] | None:
         start = self.head + (self.n_samples + 1) // 2
         return self._floats(start) if self.records.shape[1] > start else None
+
+    @property
+    def errors(self) -> NDArray[np.float32] | None:
+        start = self.head + (self.n_samples + 1) // 2 * 2
+        return self.records.view(np.float32)[:, 2 * start :] if self.records.shape[1] > start else None
+
+    def lots(self) -> Array:
+        """A random-looking number for each window, drawn from its own values."""
+        lots = np.zeros(len(self), np.uint64)
+        for column in (self.time, self.source_al, self.samples[:, self.n_samples // 2]):
+            lots = (lots ^ column.astype(np.float64).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+            lots ^= lots >> np.uint64(29)
+        return lots
+
+    def subtract(self, background: Floats) -> None:
+        """Remove more background, in electrons a sample. Its photons still count in the variance."""
+        self.samples[...] -= background[:, None].astype(np.float32)
+        self.background[:] = np.maximum(self.background + background, 0)
 
     def _floats(self, start: int) -> NDArray[np.float32]:
         return self.records.view(np.float32)[:, 2 * start : 2 * start + self.n_samples]

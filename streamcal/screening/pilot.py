@@ -2,19 +2,22 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamcal._ext import screen as kernel
 from streamcal._ext.design import Design
-from streamcal._ext.folds import CondensedFold
+from streamcal._ext.folds import CondensedFold, Fold
 from streamcal._ext.monomials import Monomials
+from streamcal._ext.profile import Profiles
+from streamcal._ext.stencil import Sampling
 from streamcal._ext.triangle import back_substitute, cholesky
 from streamcal.arrays import Array, Floats
 from streamcal.instrument import Screening
 from streamcal.model import tables
 from streamcal.model.compiled import Model, tile_columns
+from streamcal.model.refit import Noise
 from streamcal.model.weights import product_table
 from streamcal.model.windows import Windows
 from streamcal.screening.thinning import spread_sample
@@ -34,10 +37,18 @@ _TAIL_ALLOWANCE = 3.0
 class Pilot:
     """Each component's weight as a polynomial (monomials, components), and the misfit that it leaves."""
 
+    degree: int
     monomials: Monomials
     polynomials: Floats
     scatter: Floats
     chi2_limit: float = math.inf
+
+    @classmethod
+    def mean(cls, model: Model, n_windows: int) -> "Pilot":
+        """The basis's mean profile, with room for as many terms as these windows can fix."""
+        degree = affordable_degree(model, n_windows / _WINDOWS_A_TERM)
+        monomials, count = global_terms(model, degree)[0], min(model.spec.n_components, _MAX_COMPONENTS)
+        return cls(degree, monomials, np.zeros((monomials.size, count)), np.full(kernel.N_LEVELS, 0.3))
 
     def lanes(self, design: Design) -> Floats:
         """The polynomials in the form that `design.sweep` takes."""
@@ -46,61 +57,100 @@ class Pilot:
         result[0, -1] = 1
         return result
 
-    def screen(
-        self, windows: Windows, read_noise: float, settings: Screening, for_pilot: bool
-    ) -> kernel.Screen:
+    def profiles(self, model: Model) -> Profiles:
+        """An evaluator for `amplitudes`."""
+        grid, count = _sampling(model), self.polynomials.shape[1]
+        return Profiles(
+            grid, tables.planes(model.components, count, model.spec.geometry, grid.reach_al, grid.reach_ac)
+        )
+
+    def amplitudes(self, windows: Windows) -> Floats:
+        """(windows, 1 + components, 1): the weights, after the mean's."""
+        polynomials = np.column_stack([np.eye(self.monomials.size, 1), self.polynomials])
+        return np.asarray(self.monomials.evaluate(windows.records) @ polynomials)[:, :, None]
+
+    def screen(self, windows: Windows, noise: Noise, settings: Screening, for_pilot: bool) -> kernel.Screen:
         strict = settings.enabled or for_pilot
         return kernel.Screen(
             windows.head,
             windows.n_samples,
-            read_noise,
-            settings.error_floor,
+            noise.read_noise,
+            noise.error_floor,
             settings.clip_sigma if strict else math.inf,
             self.chi2_limit if strict else math.inf,
             max(1, windows.n_samples // 50),
             self.scatter,
             settings.reweight,
             for_pilot,
+            noise.slope,
         )
 
 
-def fit_pilot(model: Model, block: Windows, read_noise: float, settings: Screening) -> Pilot:
-    """Start from the mean profile, then measure the scatter and fit what lies within it, in turns."""
-    spec = model.spec
-    # Reweighting passes the pilot's errors on to the solution, so then it is worth more work.
-    effort = 2 if settings.reweight else 1
-    windows = spread_sample(block, model.layout, effort * _WINDOWS[spec.geometry.kind])
-    monomials, products, product_index = global_terms(
-        model, affordable_degree(model, len(windows) / _WINDOWS_A_TERM)
-    )
-    count = min(spec.n_components, _MAX_COMPONENTS)
-    design, columns = _design(model, count), tile_columns(count, 1)
-    prior = np.repeat(spec.prior_width * model.components.scales[:count], monomials.size)
-    tiles, order = design.tiles(windows.records), np.arange(len(windows))
-    misfit, levels = np.empty(windows.samples.shape), np.empty(windows.samples.shape, np.uint8)
+def pilot_sample(model: Model, block: Windows, settings: Screening) -> Windows:
+    return spread_sample(block, model.layout, _effort(settings) * _WINDOWS[model.spec.geometry.kind])
 
-    def sweep(pilot: Pilot, fold: CondensedFold | None = None, measure: bool = False) -> Floats:
-        screen = pilot.screen(windows, read_noise, settings, for_pilot=True)
-        outputs = (misfit, levels) if measure else (None, None)
-        return design.sweep(
-            windows.records, order, screen, monomials, pilot.lanes(design), fold, None, tiles, *outputs
+
+class PilotFit:
+    """Measures the scatter of some windows and fits what lies within it, in turns."""
+
+    def __init__(self, model: Model, windows: Windows, noise: Noise, settings: Screening) -> None:
+        self._model, self._windows, self._noise, self._settings = model, windows, noise, settings
+        self._count = min(model.spec.n_components, _MAX_COMPONENTS)
+        self._design = _design(model, self._count)
+        self._tiles, self._order = self._design.tiles(windows.records), np.arange(len(windows))
+
+    def from_mean(self) -> Pilot:
+        pilot = self._measured(Pilot.mean(self._model, len(self._windows)))
+        for _ in range(_effort(self._settings) * _ROUNDS - 1):
+            pilot = self._measured(self._fitted(pilot))
+        return self._last_round(pilot)
+
+    def improved(self, pilot: Pilot) -> Pilot:
+        """One more round, for a pilot of windows that have changed since. It is not fit for screening."""
+        return self._fitted(self._measured(pilot))
+
+    def finished(self, pilot: Pilot) -> Pilot:
+        """Fit for screening again, after `improved`."""
+        return self._last_round(self._measured(self.improved(pilot)))
+
+    def _last_round(self, pilot: Pilot) -> Pilot:
+        pilot = self._measured(self._fitted(self._limited(pilot)))
+        return self._limited(replace(pilot, scatter=_TAIL_ALLOWANCE * pilot.scatter))
+
+    def _fitted(self, pilot: Pilot) -> Pilot:
+        spec, (monomials, products, product_index) = self._model.spec, global_terms(self._model, pilot.degree)
+        fold = CondensedFold(products, self._design.n_tiles)
+        self._sweep(pilot, fold)
+        prior = np.repeat(spec.prior_width * self._model.components.scales[: self._count], monomials.size)
+        solution = solve_normal(fold.normal_matrix(tile_columns(self._count, 1), product_index), prior)
+        return pilot if solution is None else replace(pilot, polynomials=solution.reshape(self._count, -1).T)
+
+    def _measured(self, pilot: Pilot) -> Pilot:
+        shape, pilot = self._windows.samples.shape, replace(pilot, chi2_limit=math.inf)
+        misfit, levels = np.empty(shape), np.empty(shape, np.uint8)
+        fluxes = self._sweep(pilot, None, misfit, levels)[:, 1]
+        return replace(pilot, scatter=_scatter(misfit, levels, fluxes))
+
+    def _limited(self, pilot: Pilot) -> Pilot:
+        return replace(pilot, chi2_limit=_limit(self._sweep(pilot), self._windows.n_samples))
+
+    def _sweep(
+        self,
+        pilot: Pilot,
+        fold: Fold | None = None,
+        misfit: Floats | None = None,
+        levels: Array | None = None,
+    ) -> Floats:
+        screen = pilot.screen(self._windows, self._noise, self._settings, for_pilot=True)
+        return self._design.sweep(
+            *(self._windows.records, self._order, screen, pilot.monomials, pilot.lanes(self._design)),
+            *(fold, None, self._tiles, misfit, levels),
         )
 
-    def measured(polynomials: Floats, scatter: Floats) -> Pilot:
-        fluxes = sweep(Pilot(monomials, polynomials, scatter), measure=True)[:, 1]
-        return Pilot(monomials, polynomials, _scatter(misfit, levels, fluxes))
 
-    pilot = measured(np.zeros((monomials.size, count)), np.full(kernel.N_LEVELS, 0.3))
-    for remaining in reversed(range(effort * _ROUNDS)):
-        if not remaining:
-            pilot = _with_limit(pilot, sweep(pilot), windows.n_samples)
-        fold = CondensedFold(products, design.n_tiles)
-        sweep(pilot, fold)
-        if (solution := solve_normal(fold.normal_matrix(columns, product_index), prior)) is None:
-            break
-        pilot = measured(solution.reshape(count, -1).T, pilot.scatter)
-    pilot = Pilot(monomials, pilot.polynomials, _TAIL_ALLOWANCE * pilot.scatter)
-    return _with_limit(pilot, sweep(pilot), windows.n_samples)
+def _effort(settings: Screening) -> int:
+    """Reweighting passes the pilot's errors on to the solution, so then it is worth more work."""
+    return 2 if settings.reweight else 1
 
 
 def affordable_degree(model: Model, most_terms: float) -> int:
@@ -141,14 +191,19 @@ def _exponents(model: Model) -> Array:
     return np.array(sorted(found), dtype=int).reshape(len(found), exponents.shape[1])
 
 
+@functools.lru_cache(maxsize=64)
 def _design(model: Model, count: int) -> Design:
     """Rows without τ terms."""
     spec = model.spec
     if spec.tau_order == 1 and count == spec.n_components:
         return model.design
-    return tables.design(
-        model.components, count, spec.geometry, tables.sampling(spec.geometry, spec.exposure, 1)
-    )
+    return tables.design(model.components, count, spec.geometry, _sampling(model))
+
+
+@functools.lru_cache(maxsize=64)
+def _sampling(model: Model) -> Sampling:
+    spec = model.spec
+    return model.sampling if spec.tau_order == 1 else tables.sampling(spec.geometry, spec.exposure, 1)
 
 
 def _scatter(misfit: Floats, levels: Array, fluxes: Floats) -> Floats:
@@ -169,7 +224,7 @@ def _scatter(misfit: Floats, levels: Array, fluxes: Floats) -> Floats:
     return np.asarray(np.sqrt(result))
 
 
-def _with_limit(pilot: Pilot, verdicts: Floats, n_samples: int) -> Pilot:
+def _limit(verdicts: Floats, n_samples: int) -> float:
     """Reject a window whose χ² is beyond both chance and the spread that the pilot's windows show."""
     spread = math.sqrt(2 / (9 * n_samples))
     limit = (1 - spread**2 + _WINDOW_SIGMA * spread) ** 3  # Wilson and Hilferty's χ² quantile
@@ -177,4 +232,4 @@ def _with_limit(pilot: Pilot, verdicts: Floats, n_samples: int) -> Pilot:
     if len(seen) and (median := seen[len(seen) // 2]) > 0:
         # The upper quartile of a Gaussian lies 0.674 σ out.
         limit = max(limit, median * min(seen[3 * len(seen) // 4] / median, 10) ** (_WINDOW_SIGMA / 0.674))
-    return Pilot(pilot.monomials, pilot.polynomials, pilot.scatter, limit)
+    return limit

@@ -10,10 +10,14 @@ from streamcal._ext.triangle import cholesky, reciprocal_condition
 from streamcal.arrays import Array, Floats
 from streamcal.instrument import Instrument, Unit
 from streamcal.model.compiled import Model
+from streamcal.model.refit import Noise
 from streamcal.model.weights import Cell
 from streamcal.model.windows import Windows
-from streamcal.screening.pilot import fit_pilot
+from streamcal.screening.gauges import loosen_gauges
+from streamcal.screening.pilot import Pilot
+from streamcal.screening.preparation import prepare
 from streamcal.screening.thinning import ranks_in_cells
+from streamcal.solving import witnesses
 from streamcal.solving.partial import Partial, Tally
 from streamcal.solving.triangle import Triangle
 from streamcal.windows import Reason
@@ -82,20 +86,39 @@ class Reducer:
 
     def reduce(self, windows: Windows, weights: Floats | None = None) -> tuple[Partial, Verdicts]:
         """Screen and fold windows that are in time order. `weights` multiply their information."""
-        total = Triangle(self.model.layout.n_parameters)
-        results = np.empty((len(windows), 4))
+        total, reasons = None, np.empty(len(windows), np.uint8)
         for block in self.blocks(len(windows)) if len(windows) else ():
-            results[block] = self._fold(total, windows[block], None if weights is None else weights[block])
-        reasons = _REASONS[results[:, 0].astype(np.intp)]
-        used = reasons == Reason.OK
-        n_used, n_data = int(used.sum()), int(results[used, 3].sum() - np.isnan(windows.flux[used]).sum())
-        tally = Tally(n_used, len(windows) - n_used, n_data)
-        return Partial(total, tally), Verdicts(windows.row.copy(), reasons)
+            partial, reasons[block] = self._reduce(
+                windows[block], None if weights is None else weights[block]
+            )
+            total = partial if total is None else total.absorb(partial)
+        total = total or Partial(Triangle(self.model.layout.n_parameters), Tally())
+        return total, Verdicts(windows.row.copy(), reasons)
 
-    def _fold(self, total: Triangle, block: Windows, weights: Floats | None) -> Floats:
-        model, settings = self.model, self.instrument.screening
-        pilot = fit_pilot(model, block, self.unit.read_noise, settings)
-        screen = pilot.screen(block, self.unit.read_noise, settings, for_pilot=False)
+    def _reduce(self, block: Windows, weights: Floats | None) -> tuple[Partial, Array]:
+        found, pilot = prepare(self.instrument, self.unit, self.model, block)
+        judged = np.flatnonzero(~found.too_wide)
+        windows = found.windows if len(judged) == len(block) else found.windows[judged]
+        noise = Noise(self.unit.read_noise, self.instrument.screening.error_floor, found.findings.noise_slope)
+        triangle = Triangle(self.model.layout.n_parameters)
+        results = self._fold(triangle, windows, pilot, noise, None if weights is None else weights[judged])
+        if found.gauges and (weight := 1.0 if weights is None else float(weights.mean())):
+            loosen_gauges(triangle, self.model, pilot, windows, found.gauges, weight)
+
+        reasons = np.full(len(block), Reason.TOO_WIDE, np.uint8)
+        reasons[judged] = _REASONS[results[:, 0].astype(np.intp)]
+        used = np.flatnonzero(reasons[judged] == Reason.OK)
+        n_data = (results[:, 3] - np.isnan(windows.flux) - found.spent[judged])[used].sum()
+        found.findings.misfits = float(np.isin(reasons, (Reason.OUTLIER, Reason.TOO_WIDE)).mean())
+        found.findings.error_floor = noise.error_floor
+        tally = Tally(len(used), len(block) - len(used), round(n_data))
+        return Partial(triangle, tally, witnesses.chosen(windows, used, found.findings)), reasons
+
+    def _fold(
+        self, total: Triangle, block: Windows, pilot: Pilot, noise: Noise, weights: Floats | None
+    ) -> Floats:
+        model = self.model
+        screen = pilot.screen(block, noise, self.instrument.screening, for_pilot=False)
         lanes, n_tiles = pilot.lanes(model.design), model.design.n_tiles * model.spec.tau_order
         results = np.empty((len(block), 4))
 

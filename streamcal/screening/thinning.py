@@ -14,14 +14,11 @@ def ranks_in_cells(windows: Windows, layout: Layout, bins: int) -> tuple[Array, 
     fair sample over time, and the same one in whatever order or batches the windows came.
     """
     cells = np.zeros(len(windows), np.int64)
-    lots = np.zeros(len(windows), np.uint64)
-    for column in (windows.time, windows.source_al, windows.samples[:, windows.n_samples // 2]):
-        lots = (lots ^ column.astype(np.float64).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-        lots ^= lots >> np.uint64(29)
     for index in layout.spec.dependences:
         low, high = layout.edges[index][[0, -1]]
         steps = ((windows.dependences[:, index] - low) * (bins / (high - low))).astype(np.int64)
         cells = cells * bins + np.clip(steps, 0, bins - 1)
+    lots = windows.lots()
     order = np.lexsort((lots, cells))
     ranks = np.empty(len(windows), np.intp)
     ranks[order] = np.arange(len(windows)) - np.searchsorted(cells[order], cells[order])

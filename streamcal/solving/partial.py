@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
+from streamcal.arrays import Floats
 from streamcal.solving.triangle import Triangle
+from streamcal.solving.witnesses import joined
 
 
 @dataclass(frozen=True)
@@ -21,5 +23,13 @@ class Tally:
 
 @dataclass(frozen=True, eq=False)
 class Partial:
+    """`witnesses` are None in a partial of no windows, and in one from a store of format 1."""
+
     triangle: Triangle
     tally: Tally
+    witnesses: Floats | None = None
+
+    def absorb(self, other: "Partial") -> "Partial":
+        """The sum of both. This one's triangle is used up."""
+        self.triangle.merge(other.triangle)
+        return Partial(self.triangle, self.tally + other.tally, joined([self.witnesses, other.witnesses]))

@@ -1,5 +1,6 @@
 """From information to a published solution."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,12 @@ from streamcal._ext.triangle import invert
 from streamcal.arrays import Floats
 from streamcal.instrument import Unit
 from streamcal.model.compiled import Model
+from streamcal.model.refit import FLUX, with_first_locations
 from streamcal.model.windows import Windows, in_time_order
 from streamcal.solution import Solution, make_solution
+from streamcal.solving import witnesses
+from streamcal.solving.misfit import Judge
+from streamcal.solving.misfit import fit_flux as fit_flux
 from streamcal.solving.partial import Partial
 from streamcal.solving.running import Information
 from streamcal.solving.triangle import Triangle
@@ -17,6 +22,7 @@ from streamcal.store.covariance import ShelvedRoot
 from streamcal.store.shelf import Shelf
 
 MAX_SCORED = 256
+_LAG_CHI2 = 3.0
 # A solution is weak if the data take less than this much off some coefficient's prior error, while that
 # error could move the profile by more than this share of its peak.
 _WEAK_ERROR = 0.25
@@ -66,6 +72,14 @@ def solve(
         chi2 = 0.0
     # The interval pays for its share of the parameters that the data, and not the prior, determine.
     fitted = np.sum(1 - (errors / model.prior) ** 2) * tally.n_data / max(information.n_data, 1)
+    judge = Judge(model, coefficients, unit.read_noise, witnesses.Findings())
+    if partial.witnesses is not None and status != "failed":
+        windows, findings = witnesses.unpacked(
+            partial.witnesses, len(model.dependences), model.spec.geometry.size
+        )
+        judge = replace(judge, findings=findings)
+        with np.errstate(all="ignore"):
+            fields |= judge.verdict(windows, _lags(partial, chi2))
     return make_solution(
         model,
         ShelvedRoot.put(shelf, root),
@@ -77,9 +91,7 @@ def solve(
         n_rejected=tally.n_rejected,
         chi2=chi2,
         dof=max(float(tally.n_data - fitted), 0.0),
-        reserved_chi2=None
-        if reserved is None
-        else _median_chi2(unit, model, coefficients, first_reserved(reserved)),
+        reserved_chi2=None if reserved is None else _median_chi2(judge, first_reserved(reserved)),
         **fields,
     )
 
@@ -89,28 +101,19 @@ def first_reserved(windows: Windows) -> Windows:
     return in_time_order(windows)[:MAX_SCORED]
 
 
-def fit_flux(windows: Windows, profile: Floats, read_noise: float) -> tuple[Floats, Floats]:
-    """The table's flux or else the best one for `profile`, and the variance of each sample."""
-    known = ~np.isnan(windows.samples)
-    samples, estimate = np.where(known, windows.samples, 0).astype(float), np.isnan(windows.flux)
-    empty = np.maximum(windows.background + read_noise**2, 1)[:, None]
-    with np.errstate(all="ignore"):
-        flux = np.where(estimate, samples.sum(axis=1) / (profile * known).sum(axis=1), windows.flux)
-        variance = np.maximum(flux[:, None] * profile, 0) + empty
-        if windows.variance is not None:
-            variance = np.where(windows.variance > 0, windows.variance, variance)
-        weighted = known * profile / variance
-        flux = np.where(estimate, (weighted * samples).sum(axis=1) / (weighted * profile).sum(axis=1), flux)
-    return flux, variance
+def _lags(partial: Partial, chi2: float) -> bool:
+    own_dof = partial.tally.n_data - partial.triangle.n_parameters
+    return own_dof > 0 and chi2 / partial.tally.n_data > _LAG_CHI2 * partial.triangle.chi2 / own_dof
 
 
-def _median_chi2(unit: Unit, model: Model, coefficients: Floats, windows: Windows) -> float | None:
-    """χ²/dof at the table's location."""
-    profile = model.evaluate(coefficients, windows)
-    flux, variance = fit_flux(windows, profile, unit.read_noise)
+def _median_chi2(judge: Judge, windows: Windows) -> float | None:
+    """χ²/dof at the table's location, flux and background, or at fitted ones where those were found wrong."""
+    fitted = judge.findings.loose.sum() + (np.isnan(windows.flux) & ~judge.findings.loose[FLUX])
+    windows, profile = judge.fitted(with_first_locations(windows, judge.model.spec.geometry))
+    flux, variance = fit_flux(windows, profile, judge.read_noise)
     known = ~np.isnan(windows.samples)
     with np.errstate(all="ignore"):
         scores = np.where(known, (windows.samples - flux[:, None] * profile) ** 2 / variance, 0).sum(axis=1)
-        scores /= known.sum(axis=1) - np.isnan(windows.flux)
+        scores /= known.sum(axis=1) - fitted
     scores = scores[np.isfinite(scores) & (scores > 0)]
     return float(np.median(scores)) if len(scores) else None

@@ -20,8 +20,10 @@ from streamcal.live.intake import Intake
 from streamcal.live.track import RESERVED_ROW
 from streamcal.model.basis import Basis, Components
 from streamcal.model.compiled import Model
+from streamcal.model.refit import Noise
 from streamcal.model.windows import Windows, in_time_order
-from streamcal.screening.pilot import affordable_degree, fit_pilot, global_terms, solve_normal
+from streamcal.screening.pilot import affordable_degree, global_terms, solve_normal
+from streamcal.screening.preparation import prepare
 from streamcal.screening.thinning import ranks_in_cells, spread_sample
 from streamcal.store.counts import Counts
 from streamcal.store.shelf import Shelf
@@ -139,8 +141,10 @@ def _fit(
     degree = affordable_degree(model, min(len(windows) / 12, _MOST_UNKNOWNS / (count * n_tau)))
     monomials, products, product_index = global_terms(model, degree)
 
-    pilot = fit_pilot(model, windows, unit.read_noise, settings)
-    screen = pilot.screen(windows, unit.read_noise, settings, for_pilot=False)
+    found, pilot = prepare(telescope.instrument, unit, model, windows)
+    windows = found.windows[~found.too_wide]
+    noise = Noise(unit.read_noise, settings.error_floor, found.findings.noise_slope)
+    screen = pilot.screen(windows, noise, settings, for_pilot=False)
     fold = CondensedFold(products, model.design.n_tiles * n_tau)
     order = np.arange(len(windows))
     results = model.design.sweep(

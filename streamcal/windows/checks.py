@@ -7,8 +7,8 @@ import numpy as np
 
 from streamcal.arrays import Array, Floats
 from streamcal.errors import StreamcalError
-from streamcal.instrument import Dependence, Unit
-from streamcal.model.windows import FIELDS
+from streamcal.instrument import Dependence, Instrument, Unit
+from streamcal.model.windows import FIELDS, Windows
 from streamcal.windows import units as trait
 from streamcal.windows.columns import Columns
 from streamcal.windows.lists import Lists
@@ -18,6 +18,8 @@ from streamcal.windows.units import UnitTable
 
 Purpose = Literal["calibrate", "predict", "locate"]
 
+ERROR_COLUMNS = ("source_al_error", "source_ac_error", "flux_error", "background_error")
+_SOURCES = {"source_al": trait.MAX_SOURCE_AL, "source_ac": trait.MAX_SOURCE_AC}
 _FLUX_RANGE = (1e-15, 1e20)
 
 
@@ -34,6 +36,17 @@ class RateConverter(Protocol):
         zeta_dot: Floats | None,
     ) -> tuple[Floats, Floats]:
         """`al_rate` and `ac_rate` of each row; NaN where there is no calibration."""
+
+
+def read_times(columns: Columns, instrument: Instrument) -> Floats:
+    """The `time` column or, where there is none, the time that the instrument finds in an identifier."""
+    packed = instrument.document["time"].get("packed")
+    if "time" in columns:
+        return columns.numbers("time")
+    if packed is None or packed["column"] not in columns:
+        raise columns.missing("time", f"in units of one {instrument.time_unit}")
+    values, missing = columns.bits(packed["column"], *packed["bits"])
+    return np.where(missing, np.nan, values * packed["scale"])
 
 
 class Checks:
@@ -58,6 +71,9 @@ class Checks:
         self._fields["row"][:] = np.arange(len(ids))
         self.examples: dict[Reason, tuple[int, Callable[[int], str]]] = {}
         self.blocks: list[Block] = []
+        self.errors: Array | None = None
+        self.absent: list[str] = []  # the locations that are to be measured
+        self._allows_errors = purpose == "calibrate" and self._instrument.errors.enabled
         # A column is asked for on behalf of rows of the right shape only: a stray 2D name in a table of
         # 1D windows is a bad row, not a reason to demand `source_ac`.
         self._shaped = self.ok
@@ -76,18 +92,35 @@ class Checks:
                 self.blocks.append(Block((sizes == size).nonzero()[0], size, samples, variance))
 
     def time(self) -> None:
-        if "time" not in self._columns:
-            raise self._columns.missing("time", f"in units of one {self._instrument.time_unit}")
         time = self._fields["time"]
-        time[:] = self._columns.numbers("time")
+        time[:] = read_times(self._columns, self._instrument)
         low, high = self._instrument.time_range
         wanted = f"from {low:g} to {high:g}, in units of one {self._instrument.time_unit}"
         self._refuse(~((time >= low) & (time <= high)), Reason.BAD_TIME, "time", time, wanted)
 
     def sources(self) -> None:
-        if self._purpose != "locate":
-            self._bounded("source_al", trait.MAX_SOURCE_AL, Reason.SOURCE_OUTSIDE, "pixels")
-            self._bounded("source_ac", trait.MAX_SOURCE_AC, Reason.SOURCE_OUTSIDE, "pixels")
+        for place, (name, limit) in enumerate(_SOURCES.items()):
+            if self._allows_errors and name not in self._columns:
+                if (needing := (self._traits[limit] > 0) & self._shaped).any():
+                    self._stated()[needing, place] = np.inf
+                    self.absent.append(name)
+            elif self._purpose != "locate":
+                self._bounded(name, limit, Reason.SOURCE_OUTSIDE, "pixels")
+
+    def stated_errors(self) -> None:
+        """After `sources` and `light`."""
+        for place, name in enumerate(ERROR_COLUMNS):
+            if self._allows_errors and name in self._columns:
+                values, errors = self._columns.numbers(name), self._stated()[:, place]
+                self._refuse(values < 0, Reason.BAD_ERROR, name, values, "a standard deviation, or null")
+                shares = values / self._fields["flux"] if name == "flux_error" else values
+                limited = shares.clip(Windows.EXACT, MAX_ELECTRONS)
+                np.copyto(errors, limited, where=(shares >= 0) & (errors == 0), casting="same_kind")
+
+    def _stated(self) -> Array:
+        if self.errors is None:
+            self.errors = np.zeros((len(self.ok), len(ERROR_COLUMNS)), np.float32)
+        return self.errors
 
     def rates(self, converter: RateConverter | None) -> None:
         if "eta_dot" in self._columns and (converter is not None or "al_rate" not in self._columns):
@@ -130,7 +163,8 @@ class Checks:
             self._refuse(absurd, Reason.BAD_BACKGROUND, "background", values, "in electrons a sample")
             # It only enters the variance, to which an unknown or negative estimate adds nothing.
             np.fmax(values, 0, out=background)
-        if self._purpose == "calibrate" and self._instrument.screening.pedestal < 1:
+        lifted = self._instrument.errors.fit_background or self._instrument.screening.pedestal >= 1
+        if self._purpose == "calibrate" and not lifted:
             noise_variance = background + self._traits[trait.READ_VARIANCE]
             raised = np.zeros(len(self.ok), bool)
             for block in self.blocks:

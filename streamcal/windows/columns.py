@@ -122,6 +122,14 @@ class Columns:
         values = values.astype(np.float64, copy=False)
         return values if (mask := self.mask(name)) is None else np.where(mask, np.nan, values)
 
+    def bits(self, name: str, low: int, high: int) -> tuple[Array, Array]:
+        """The number in these bits of an identifier, and the rows that have none."""
+        array = plain(self.array(name))
+        if to_numbers(array.slice(0, 0)) is None or array.type in (pa.float16(), pa.float32()):
+            raise self.wrong_type(name, "a 64-bit integer")
+        packed = array.cast(pa.int64(), safe=False).fill_null(0).to_numpy()
+        return (packed >> low) & ((1 << max(high - low + 1, 0)) - 1), ~(np.abs(self.numbers(name)) < 2.0**64)
+
     def nulls(self, name: str) -> Array:
         """The rows that have no value, as opposed to a NaN."""
         nulls: Array = plain(self.array(name)).is_null().to_numpy(zero_copy_only=False)

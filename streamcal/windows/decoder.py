@@ -1,5 +1,6 @@
 """From an Arrow batch to windows that the kernels can take unchecked."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -7,12 +8,13 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from streamcal.errors import StreamcalError
+from streamcal.arrays import Floats
+from streamcal.errors import StreamcalError, StreamcalWarning
 from streamcal.instrument import Instrument, Unit
 from streamcal.instrument.schema import suggestion
 from streamcal.model.windows import Windows
-from streamcal.windows.checks import Checks, Purpose, RateConverter
-from streamcal.windows.columns import Columns, Layout
+from streamcal.windows.checks import ERROR_COLUMNS, Checks, Purpose, RateConverter, read_times
+from streamcal.windows.columns import Columns, Layout, matching
 from streamcal.windows.lists import read_lists
 from streamcal.windows.naming import Namer
 from streamcal.windows.reasons import Reason
@@ -21,7 +23,7 @@ from streamcal.windows.units import UnitTable
 
 _COLUMNS = (
     *("time", "samples", "variance", "source_al", "source_ac", "flux", "background", "reserved", "truncated"),
-    *("al_rate", "ac_rate", "eta_dot", "zeta_dot", "mu"),
+    *("al_rate", "ac_rate", "eta_dot", "zeta_dot", "mu", *ERROR_COLUMNS),
 )
 
 
@@ -79,7 +81,11 @@ class Decoder:
         self._rates = rates
         self._renames = dict(columns or {})
         dependences = [dependence.name for dependence in instrument.dependences]
-        self._ours = list(dict.fromkeys([*self._namer.column_names, *_COLUMNS, *dependences]))
+        packed = instrument.document["time"].get("packed")
+        self._time_names = ["time", *([packed["column"]] if packed else [])]
+        self._ours = list(
+            dict.fromkeys([*self._namer.column_names, *_COLUMNS, *self._time_names, *dependences])
+        )
         for ours, theirs in self._renames.items():
             if ours not in self._ours:
                 hint = f"Did you mean {theirs}={ours}?" if theirs in self._ours else None
@@ -88,6 +94,7 @@ class Decoder:
                     f"{hint or suggestion(ours, self._ours)}"
                 )
         self._layout: Layout | None = None
+        self._warned = False
         self.units: list[Unit] = self._table.units
         self.examples: dict[str, str] = {}
 
@@ -112,6 +119,19 @@ class Decoder:
                 raise StreamcalError(f"{origin}: {error}") from None
             raise
 
+    def time_columns(self, schema: pa.Schema) -> list[str]:
+        """The columns of a table that `times` reads."""
+        layout = self._time_layout(schema)
+        return [schema.names[place] for place in (*layout.positions.values(), *layout.masks.values())]
+
+    def times(self, batch: pa.RecordBatch) -> Floats:
+        """Each row's time, unchecked. The batch needs only its `time_columns`."""
+        return read_times(Columns(batch, self._time_layout(batch.schema)), self._table.instrument)
+
+    def _time_layout(self, schema: pa.Schema) -> Layout:
+        renames = {ours: theirs for ours, theirs in self._renames.items() if matching(theirs, schema.names)}
+        return Layout(schema, self._time_names, renames)
+
     def columns(self, batch: pa.RecordBatch) -> Columns:
         if self._layout is None or not self._layout.schema.equals(batch.schema, check_metadata=True):
             self._layout = Layout(batch.schema, self._ours, self._renames)
@@ -130,6 +150,15 @@ class Decoder:
         checks.rates(self._rates)
         checks.dependences()
         checks.light()
+        checks.stated_errors()
+        if checks.absent and not self._warned:
+            self._warned, absent = True, checks.absent[0]
+            warnings.warn(
+                f"{origin}: {columns.missing(absent, 'so each star is located by its samples')} Without it "
+                "the profile's shape is right, but its origin is a convention: that of the basis's mean.",
+                StreamcalWarning,
+                stacklevel=2,
+            )
         groups = [group for block in checks.blocks if (group := self._pack(block, checks, ids))]
         reserved = columns.flags("reserved")
         if ids.min() < 0:
@@ -148,10 +177,14 @@ class Decoder:
         if not len(index := block.rows[kept]):
             return None
         n_dependences = len(self._table.instrument.dependences)
-        windows = Windows.zeros(len(index), n_dependences, block.size, block.variance is not None)
+        windows = Windows.zeros(
+            len(index), n_dependences, block.size, block.variance is not None, checks.errors is not None
+        )
         head = checks.head if len(index) == len(ids) else checks.head.take(index, axis=1)
         windows.records[:, : windows.head] = head.T
         windows.samples[:] = block.samples[kept]
         if block.variance is not None and (variance := windows.variance) is not None:
             variance[:] = block.variance[kept]
+        if checks.errors is not None and (errors := windows.errors) is not None:
+            errors[:] = checks.errors[index]
         return Group(index, ids[index], windows)

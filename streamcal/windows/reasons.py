@@ -28,6 +28,8 @@ class Reason(IntEnum):
     THINNED = auto()
     BEFORE_RESET = auto()
     FUTURE_TIME = auto()
+    TOO_WIDE = auto()
+    BAD_ERROR = auto()  # found by the decoder, after PEDESTAL
 
 
 _ADVICE = {
@@ -60,14 +62,18 @@ _ADVICE = {
     Reason.NO_FLUX: "The flux, given or estimated, is not a positive number: give `flux` in electrons (null "
     "to have it estimated), and check that the background was not removed twice.",
     Reason.BAD_BACKGROUND: "`background` is infinite or absurd: give it in electrons a sample, or as null.",
+    Reason.BAD_ERROR: "A stated error is negative: give a standard deviation, or null.",
     Reason.PEDESTAL: "Even the faintest sample is far above zero, so bias or background is still in "
-    "`samples`: subtract it, or raise `screening.pedestal` if the profile does fill the window.",
+    "`samples`: subtract it or use --fit background, or raise `screening.pedestal` if the profile does "
+    "fill the window.",
     Reason.BORROWED_UNIT: "This unit borrows its solution, so its own windows are not fitted: supply windows "
     "of the unit that its `borrows` names.",
     Reason.TOO_FEW_SAMPLES: "Too many samples are masked: check for nulls and NaNs in `samples`, and for a "
     "`variance` that is not positive.",
     Reason.OUTLIER: "The window disagrees with the others of its unit, as a double star or a wrong location "
     "or flux would: check those columns, or raise `screening.clip_sigma` or `screening.error_floor`.",
+    Reason.TOO_WIDE: "The window is wider than the others of its unit, as a close pair or a galaxy is: if "
+    "these are single stars, give the model the dependence that widens them, or use --no-screening.",
     Reason.THINNED: "The interval already had enough windows with such dependences: raise "
     "`screening.cell_cap`, or set it to 0, to use them all.",
     Reason.BEFORE_RESET: "The window arrived after a reset that follows it in time: sort the input by time, "

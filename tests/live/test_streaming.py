@@ -175,7 +175,7 @@ def test_an_update_that_raises_leaves_the_calibrator_usable(monkeypatch):
         with pytest.raises(StreamcalError, match="nu_eff"):
             calibrator.update(table[50:].drop_columns("nu_eff"))
         with monkeypatch.context() as patch, pytest.raises(MemoryError):
-            patch.setattr(reducer, "fit_pilot", lambda *_: (_ for _ in ()).throw(MemoryError()))
+            patch.setattr(reducer, "prepare", lambda *_: (_ for _ in ()).throw(MemoryError()))
             calibrator.update(table[50:280])
         found += calibrator.update(table[280:]) + calibrator.close()
         assert_same({(one.unit, one.start): one for one in found}, calibrate(table)[0], sigma=0)

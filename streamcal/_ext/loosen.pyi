@@ -1,0 +1,3 @@
+from streamcal.arrays import Floats
+
+def loosen(triangle: Floats, direction: Floats, mean: float) -> None: ...

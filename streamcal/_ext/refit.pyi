@@ -1,0 +1,24 @@
+from collections.abc import Sequence
+
+from streamcal._ext.profile import Profiles
+from streamcal.arrays import Floats
+
+N_VALUES: int
+FLUX_BY_BACKGROUND: int
+CHI2: int
+DOF: int
+NOISE_SLOPE: int
+PEAK: int
+N_COLUMNS: int
+
+class Refitter:
+    def __init__(
+        self,
+        profiles: Profiles,
+        head: int,
+        read_noise: float,
+        error_floor: float,
+        noise_slope: float,
+        free: Sequence[bool],
+    ) -> None: ...
+    def fit(self, records: Floats, amplitudes: Floats) -> Floats: ...
