@@ -49,7 +49,7 @@ def build_components(
     shifts = derivatives(mean)
     metric = _Metric(mean, floor, focus)
     wanted = max(count, spare) - len(shifts)
-    own = _without(shifts, with_total(deviations, 0.0)) / np.sqrt(max(len(deviations), 1))
+    own = without(shifts, with_total(deviations, 0.0)) / np.sqrt(max(len(deviations), 1))
     shapes, scales = _principal(own, metric, wanted)
     if len(shifts) + len(shapes) < count:
         raise StreamcalError(
@@ -57,7 +57,7 @@ def build_components(
             "Change `components` in the instrument, or build the basis from more varied profiles."
         )
     # The weakest components magnify the rounding of the first projection a millionfold.
-    shapes = _without(shifts, with_total(shapes, 0.0))
+    shapes = without(shifts, with_total(shapes, 0.0))
     return Components(
         np.concatenate([mean[None], shifts, shapes]),
         np.concatenate([np.full(len(shifts), SHIFT_SCALE_PIXELS), scales]),
@@ -87,7 +87,7 @@ class _Metric:
         return images.reshape(len(alpha), self._root_weight.size)
 
 
-def _without(shifts: Floats, profiles: Floats) -> Floats:
+def without(shifts: Floats, profiles: Floats) -> Floats:
     """Project out the span of the shifts, which need not be orthogonal to each other."""
     amounts = np.linalg.solve(inner_products(shifts, shifts), inner_products(profiles, shifts).T)
     return profiles - np.tensordot(amounts.T, shifts, 1)
