@@ -21,18 +21,24 @@ def load_basis(source: BasisSource) -> Basis:
 
 @dataclass(frozen=True, eq=False)
 class Telescope:
-    """`store` and `fingerprint` name the store and its basis, where the two come from one."""
+    """`store` and `fingerprint` name the store and its basis, where the two come from one.
+
+    `is_default` says that the basis is the one that the instrument gets when none is given.
+    """
 
     instrument: Instrument
     basis: Basis
     store: str = ""
     fingerprint: str = ""
+    is_default: bool = False
 
     @classmethod
     def load(cls, instrument: InstrumentSource | None, basis: BasisSource | None) -> "Telescope":
         """By default Gaia, and the instrument's own basis."""
         loaded = load_instrument("gaia" if instrument is None else instrument)
-        return cls(loaded, default_basis(loaded) if basis is None else load_basis(basis))
+        if basis is None:
+            return cls(loaded, default_basis(loaded), is_default=True)
+        return cls(loaded, load_basis(basis))
 
     def model(self, unit: Unit) -> Model:
         kind, needed = unit.spec.geometry.kind, unit.spec.n_components

@@ -12,7 +12,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from streamcal.archive import inputs, kept, parts, pools, rejected, scatter, solved
+from streamcal.archive import inputs, kept, parts, patience, pools, rejected, scatter, solved
 from streamcal.archive.pools import Chain, Pool, Task
 from streamcal.archive.publish import publish
 from streamcal.archive.scratch import Scratch, Workspace, using
@@ -35,6 +35,7 @@ from streamcal.windows.reading import Reading
 # What the process needs at rest, and for each thread a NOGATE unit's triangles or the buffers of a sort.
 _BASE_BYTES = 250e6
 _THREAD_BYTES = 150e6
+_CLUSTER_ADVICE = "Finished work is kept, and the same command resumes."
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,7 @@ def replay(order: Order, progress: Progress | None, show: Callable[[pa.Table], N
 
 def _pool(order: Order) -> contextlib.AbstractContextManager[Pool]:
     if order.cluster is not None:
-        return pools.cluster(order.cluster)
+        return pools.cluster(order.cluster, _CLUSTER_ADVICE)
     affordable = max((order.options.memory - _BASE_BYTES) // _THREAD_BYTES, 1)
     if (count := int(min(order.options.threads, affordable))) < order.options.threads:
         log.info(f"Using {count} of {order.options.threads} threads. Raise --memory for more.")
@@ -164,17 +165,19 @@ class _Replay:
         )
         space = self._begin(stamps)
         tasks = [Task(scatter.scatter, pair, space.runs(pair[0])) for pair in enumerate(shares)]
-        todo = [task for task in tasks if not task.output.exists()]
+        todo = _not_done(tasks)
         advance = stage(self._progress, "Reading rows", _n_rows(task.arguments[1] for task in todo))
         self._follow(self._pool.run(space, [iter([todo])]), advance)
 
         found = scatter.gather(space, len(shares))
         units = sorted(found.units)
         advance = stage(self._progress, "Calibrating windows", sum(found.units.values()))
-        chains = (_unit_chain(space, name, found.units[name], advance) for name in units)
+        todo_units = [task.arguments[0] for task in _not_done([_solving(space, name) for name in units])]
+        advance(sum(found.units.values()) - sum(found.units[name] for name in todo_units))
+        chains = (_unit_chain(space, name, found.units[name], advance) for name in todo_units)
         self._follow(self._pool.run(space, chains), advance)
         for name in units:
-            found.counts.screen_out(solved.summary(space.solved(name))["rejected"])
+            found.counts.screen_out(solved.summary(space, name)["rejected"])
         self.outcome.counts, self.outcome.examples = found.counts, found.examples
 
         if self._order.rejects is not None:
@@ -188,14 +191,14 @@ class _Replay:
         folders = kept.find_units(origin, self._settings.telescope.instrument, selection)
         space = self._begin(kept.stamps(folders, selection))
         tasks = [Task(kept.solve_kept, pair, space.solved(pair[0])) for pair in folders.items()]
-        todo = [task for task in tasks if not task.output.exists()]
+        todo = _not_done(tasks)
         self._follow(
             self._pool.run(space, [iter([todo])]), stage(self._progress, "Filtering units", len(todo))
         )
 
         left_out: Counter[float] = Counter()
         for name in folders:
-            summary = solved.summary(space.solved(name))
+            summary = solved.summary(space, name)
             self.outcome.counts = self.outcome.counts.plus(Counts.from_json(summary["counts"]))
             left_out.update(summary["left_out"])
         if left_out:
@@ -218,7 +221,8 @@ class _Replay:
 
     def _begin(self, stamps: Iterable[object]) -> Workspace:
         self._signals.check()  # half of an input has another digest, and would make all finished work stale
-        space = self._scratch.begin(self._settings, stamps)
+        seconds = patience.LOCAL_SECONDS if self._order.cluster is None else patience.CLUSTER_SECONDS
+        space = self._scratch.begin(self._settings, stamps, seconds)
         if self._scratch.resumed:
             log.info(f"Resuming from {self._scratch.root}.")
         return space
@@ -231,17 +235,24 @@ class _Replay:
 
 def _unit_chain(space: Workspace, name: str, n_windows: int, advance: Advance) -> Chain:
     work = space.work(name)
-    if space.solved(name).exists():
-        advance(n_windows)
-    else:
-        if not work.exists():
-            yield [Task(parts.cut, (name,), work)]
-        todo = [part for part in parts.read_plan(work) if not part.path(work).exists()]
-        advance(n_windows - parts.n_windows(todo))
-        bundles = parts.bundles(todo, space.settings.reducer(name).block_size)
-        yield [Task(parts.fold, (name, bundle), bundle[-1].path(work)) for bundle in bundles]
-        yield [Task(solved.solve_parts, (name,), space.solved(name))]
+    yield _not_done([Task(parts.cut, (name,), work)])
+    plan, done = space.patiently(lambda: (parts.read_plan(work), patience.names_in(work)))
+    todo = [part for part in plan if part.path(work).name not in done]
+    advance(n_windows - parts.n_windows(todo))
+    bundles = parts.bundles(todo, space.settings.reducer(name).block_size)
+    yield [Task(parts.fold, (name, bundle), bundle[-1].path(work)) for bundle in bundles]
+    yield [_solving(space, name)]
     space.discard(work)
+
+
+def _solving(space: Workspace, name: str) -> Task:
+    return Task(solved.solve_parts, (name,), space.solved(name))
+
+
+def _not_done(tasks: list[Task]) -> list[Task]:
+    """Of tasks whose outputs share a folder."""
+    done = patience.names_in(tasks[0].output.parent) if tasks else set()
+    return [task for task in tasks if task.output.name not in done]
 
 
 def _n_rows(shares: Iterable[inputs.Share]) -> int | None:

@@ -126,6 +126,14 @@ def fold(space: Workspace, name: str, parts: Sequence[Part]) -> int:
     return n_windows(parts)
 
 
+def verdict_files(work: Path, plan: Iterable[Part]) -> Iterator[Path]:
+    """By what the partials record, since a listing of the folder may lack another machine's files."""
+    yield work / _THINNED
+    for part in plan:
+        if partials.read_record(path := part.path(work)).n_rejected > part.n_thinned:
+            yield path.with_suffix(".rejected")
+
+
 def n_windows(parts: Iterable[Part]) -> int:
     return sum(part.count + part.n_thinned for part in parts)
 

@@ -91,7 +91,7 @@ def _perform(space: Workspace, task: Task) -> int:
     space.check()
     with using(space.folder), single_threaded_blas:
         # A worker may have died between finishing this and saying so.
-        return 0 if task.output.exists() else task.function(space, *task.arguments)
+        return 0 if task.output.exists() else space.patiently(task.function, space, *task.arguments)
 
 
 @contextlib.contextmanager
@@ -104,8 +104,11 @@ def threads(count: int) -> Iterator[Pool]:
 
 
 @contextlib.contextmanager
-def cluster(given: Any) -> Iterator[Pool]:
-    """From a Dask client, which is left open, or from a scheduler's address or a cluster."""
+def cluster(given: Any, resume: str = "Then run the same command again.") -> Iterator[Pool]:
+    """From a Dask client, which is left open, or from a scheduler's address or a cluster.
+
+    `resume` is the last sentence of an error: what becomes of the work so far.
+    """
     distributed = import_extra("distributed", "dask")
     if is_borrowed := isinstance(given, distributed.Client):
         if given.status != "running":
@@ -129,7 +132,6 @@ def cluster(given: Any) -> Iterator[Pool]:
     def census(period: float) -> int:
         return max(2 * int(sum(client.nthreads().values())), _LEAST_CLUSTER_WIDTH)
 
-    resume = "Finished work is kept, and the same command resumes."
     try:
         if not client.nthreads():
             log.info(f"The scheduler at {address} has no workers yet. Waiting for some.")

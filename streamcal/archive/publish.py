@@ -66,22 +66,23 @@ def _entry(space: Workspace, writer: StoreWriter, counts: Counts) -> dict[str, A
 
 def _tables(space: Workspace, units: Sequence[str]) -> Iterator[tuple[int, pa.Table]]:
     timeline = Timeline(space.settings.telescope.instrument.interval)
-    merged = heapq.merge(*(solved.rows(space.solved(name)) for name in units), key=lambda pair: pair[0])
+    merged = heapq.merge(*(solved.rows(space, name) for name in units), key=lambda pair: pair[0])
     for number, pairs in itertools.groupby(merged, key=lambda pair: timeline.number(pair[0])):
         yield number, pa.Table.from_batches([batch for _, batch in pairs]).combine_chunks()
 
 
 def _add_partials(space: Workspace, writer: StoreWriter, table: pa.Table) -> None:
-    for name, start in zip(table["unit"].to_pylist(), table["start"].to_pylist(), strict=True):
-        if (path := solved.kept_partial(space.solved(name), start)).exists():
-            writer.add_partial_file(f"{unit_key(name)}/{path.name}", path)
+    for row in table.select(["unit", "start", "status", "n_used"]).to_pylist():
+        path = solved.kept_partial(space.solved(row["unit"]), row["start"])
+        if row["status"] != "borrowed" and (space.patiently(path.stat) if row["n_used"] else path.exists()):
+            writer.add_partial_file(f"{unit_key(row['unit'])}/{path.name}", path)
 
 
 def _add_covariances(space: Workspace, writer: StoreWriter, name: str) -> None:
-    for entry in solved.summary(space.solved(name))["covariances"]:
+    for entry in solved.summary(space, name)["covariances"]:
         target = writer.shelf.folder / f"{secrets.token_hex(10)}.npy"
         with writing(writer.path):
-            link_file(space.solved(name) / entry["file"], target)
+            space.patiently(link_file, space.solved(name) / entry["file"], target)
         item = writer.shelf.adopt({**entry, "file": target.name})
         item.pinned = False  # no commit has it yet, and none will if the store has newer ones
         writer.add_covariance(name, entry["start"], item)

@@ -28,11 +28,11 @@ def encode(verdicts: Verdicts) -> bytes:
     return entries.tobytes()
 
 
-def collect(work: Path, solved: Path) -> Counter[str]:
+def collect(files: Iterable[Path], solved: Path) -> Counter[str]:
     """Keep a unit's verdicts with its solutions, and count them by reason."""
     counts: Counter[str] = Counter()
     with (solved / _FILE).open("wb") as file:
-        for entries in _read(work.glob("*.rejected")):
+        for entries in _read(files):
             file.write(entries.tobytes())
             counts += count_reasons(entries["reason"])
     return counts
@@ -41,7 +41,10 @@ def collect(work: Path, solved: Path) -> Counter[str]:
 def write(space: Workspace, shares: Sequence[Share], units: Iterable[str], rejects: Rejects) -> Iterator[int]:
     """Read the input again for the whole rows, yielding the size of each batch when it is done."""
     (folder := space.temporary()).mkdir()
-    for entries in _read(space.solved(name) / _FILE for name in units):
+    files = [space.solved(name) / _FILE for name in units]
+    for path in files:
+        space.patiently(path.stat)
+    for entries in _read(files):
         for number, index in groups(entries["row"] // SHARE_STRIDE):
             with (folder / str(number)).open("ab") as file:
                 file.write(entries[index].tobytes())

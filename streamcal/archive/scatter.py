@@ -68,7 +68,8 @@ def scatter(space: Workspace, number: int, share: Share) -> int:
                 _write_run(next(paths), inbox, intake.units, units)
         if inbox.n_bytes:
             _write_run(next(paths), inbox, intake.units, units)
-        summary = {"counts": counts.to_json(), "examples": intake.examples, "units": units}
+        summary: dict[str, object] = {"counts": counts.to_json(), "examples": intake.examples, "units": units}
+        summary["runs"] = sorted(path.name for path in folder.iterdir())
         (folder / _SUMMARY).write_text(json.dumps(summary))
     return n_rows
 
@@ -95,12 +96,12 @@ def gather(space: Workspace, n_shares: int) -> Scattered:
     """Add up every share's summary, and list the runs for `segments`."""
     total, runs = Scattered(), list[str]()
     for number in range(n_shares):
-        summary = read_json(space.runs(number) / _SUMMARY)
+        summary = space.patiently(read_json, space.runs(number) / _SUMMARY)
         total.counts = total.counts.plus(Counts.from_json(summary["counts"]))
         total.examples = summary["examples"] | total.examples
         for name, count in summary["units"].items():
             total.units[name] = total.units.get(name, 0) + count
-        runs += sorted(str(path.relative_to(space.folder)) for path in space.runs(number).glob("*.run"))
+        runs += [str(space.runs(number).relative_to(space.folder) / name) for name in summary["runs"]]
     space.write(space.attempt / _RUN_LIST, json.dumps(runs).encode())
     return total
 

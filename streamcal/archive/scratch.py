@@ -9,18 +9,20 @@ DIGEST/             of the inputs and the settings
 """
 
 import contextlib
+import errno
 import functools
 import hashlib
 import json
 import secrets
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from streamcal.archive.patience import patiently, refresh
 from streamcal.archive.settings import BASIS_FILE, SETTINGS_FILE, Settings
 from streamcal.arrays import Floats
 from streamcal.bases import basis_bytes
@@ -29,9 +31,11 @@ from streamcal.store.files import sync
 from streamcal.store.partials import unit_key
 
 # Raise it when the layout or the meaning of a scratch file changes, so that old ones are not resumed from.
-_FORMAT = b"1"
+_FORMAT = b"2"
 # The underscore makes a search for input pass over it.
 _NAME = "_replay"
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,7 @@ class Workspace:
 
     folder: Path
     attempt: Path
+    patience_seconds: float
 
     @property
     def settings(self) -> Settings:
@@ -56,11 +61,18 @@ class Workspace:
 
     def check(self) -> None:
         """Raise if the attempt is over. This is how a task, on whatever machine, learns to stop."""
+        if self.attempt.is_dir():
+            return
+        refresh(self.attempt)
         if not self.attempt.is_dir():
             raise StreamcalError(
                 f"A worker cannot find {self.attempt}. The scratch folder must stay in place, and every "
                 "worker must see it under this path: give --scratch a folder on a shared file system."
             )
+
+    def patiently(self, read: Callable[..., _T], *arguments: Any) -> _T:
+        """Call a function that reads what tasks have made, and again if that is not yet visible here."""
+        return patiently(lambda: read(*arguments), self.patience_seconds, self.check)
 
     def temporary(self) -> Path:
         return self.attempt / secrets.token_hex(8)
@@ -74,9 +86,9 @@ class Workspace:
             sync(path)
         try:
             folder.rename(target)
-        except OSError:
+        except OSError as error:
             # A cluster may run a task twice. Both results are the same, so the first stands.
-            if not target.is_dir():
+            if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
                 raise
 
     def write(self, target: Path, content: bytes) -> None:
@@ -111,13 +123,13 @@ class Scratch:
             _remove(self.spool)
             self.spool.mkdir(parents=True)
 
-    def begin(self, settings: Settings, stamps: Iterable[object]) -> Workspace:
+    def begin(self, settings: Settings, stamps: Iterable[object], patience_seconds: float) -> Workspace:
         """Keep what an earlier attempt with these settings and inputs finished, and remove all else."""
         digest = hashlib.sha256(_FORMAT + (encoded := settings.encode()))
         for stamp in stamps:
             digest.update(ascii(stamp).encode())
         folder = self.root / digest.hexdigest()[:20]
-        space = Workspace(folder, folder / f"attempt-{secrets.token_hex(8)}")
+        space = Workspace(folder, folder / f"attempt-{secrets.token_hex(8)}", patience_seconds)
         with using(self.root):
             self.resumed = any(folder.glob("runs/*")) or any(folder.glob("solved/*"))
             for stale in [*self.root.iterdir(), *folder.glob("attempt-*")]:

@@ -29,12 +29,19 @@ _TRAILER = struct.Struct("<dq")
 def solve_parts(space: Workspace, name: str) -> int:
     """Solve a unit whose parts are all folded."""
     reducer, work, intervals = space.settings.reducer(name), space.work(name), []
-    for start, group in itertools.groupby(parts.read_plan(work), key=lambda part: part.start):
+    plan = parts.read_plan(work)
+    for start, group in itertools.groupby(plan, key=lambda part: part.start):
         own = list(group)
         reserved = functools.partial(parts.scored_windows, reducer, work, own[0])
         intervals.append(Interval(start, [part.path(work) for part in own], reserved))
     with space.building(space.solved(name)) as folder:
-        write(space, folder, name, intervals, {"rejected": rejected.collect(work, folder)})
+        write(
+            space,
+            folder,
+            name,
+            intervals,
+            {"rejected": rejected.collect(parts.verdict_files(work, plan), folder)},
+        )
     return 0
 
 
@@ -60,17 +67,17 @@ def write(
     (folder / _SUMMARY).write_text(json.dumps({**notes, "covariances": covariances}))
 
 
-def summary(folder: Path) -> Any:
-    return read_json(folder / _SUMMARY)
+def summary(space: Workspace, name: str) -> Any:
+    return space.patiently(read_json, space.solved(name) / _SUMMARY)
 
 
 def kept_partial(folder: Path, start: float) -> Path:
     return folder / f"{start!r}.npz"
 
 
-def rows(folder: Path) -> Iterator[tuple[float, pa.RecordBatch]]:
+def rows(space: Workspace, name: str) -> Iterator[tuple[float, pa.RecordBatch]]:
     """Each interval's start and rows, in time order. No file stays open, since every unit is read at once."""
-    end = (path := folder / _ROWS).stat().st_size
+    end = space.patiently((path := space.solved(name) / _ROWS).stat).st_size
     while end:
         with path.open("rb") as file:
             file.seek(end := end - _TRAILER.size)

@@ -4,8 +4,7 @@ from typing import Any
 
 import click
 
-from streamcal.cli import shared
-from streamcal.cli.measuring import pass_through
+from streamcal.cli import console, shared
 from streamcal.errors import StreamcalError
 
 
@@ -31,12 +30,15 @@ def command(
     Example:
       streamcal locate windows.parquet --store cal -o located.parquet
     """
+    from streamcal.measure.files import pass_through
     from streamcal.measure.locating import Locator
     from streamcal.measure.matching import Matcher
 
-    matcher = Matcher(store, "locate", shared.reading(values), values["instrument"], values["basis"])
+    reading, telescope = shared.reading(values), (values["instrument"], values["basis"])
+    matcher = Matcher(store, "locate", reading, *telescope)
     try:
         locator = Locator(matcher, fit, constrain)
     except StreamcalError as error:
         raise click.BadParameter(str(error), param_hint="--fit") from None
-    pass_through(locator, inputs, output, "Locating")
+    with console.bars() as progress:
+        pass_through(locator, inputs, output, [*telescope, *reading.files], progress)

@@ -7,8 +7,8 @@ from streamcal.cli import console, shared
 
 @click.command("native-rate", context_settings={"show_default": True})
 @shared.inputs
-@click.option("-o", "--output", metavar="OUT", required=True, help="A .csv or .parquet file; - for CSV.")
-@click.option("--instrument", metavar="NAME|FILE", default="gaia", help="A built-in, or a TOML file.")
+@shared.table_output
+@shared.instrument_option
 @shared.column_option
 def command(inputs: tuple[str, ...], output: str, instrument: str, columns: dict[str, str]) -> None:
     """Find the across-scan rate at which each device's images are sharpest.
@@ -22,21 +22,19 @@ def command(inputs: tuple[str, ...], output: str, instrument: str, columns: dict
       streamcal native-rate windows.parquet -o native.csv
     """
     from streamcal.auxiliary import NativeRates, write_table
+    from streamcal.outputs import check_outputs
     from streamcal.process import single_threaded_blas
-    from streamcal.windows import find_sources
+    from streamcal.windows import each_batch, find_sources, names
 
-    rates, sources = NativeRates(instrument, columns), find_sources(inputs)
-    with single_threaded_blas:
-        with console.progress("Reading", console.total_rows(sources)) as advance:
-            for source in sources:
-                first_row = 0
-                for batch in source.batches():
-                    rates.update(batch, source.name, first_row)
-                    first_row += batch.num_rows
-                    advance(batch.num_rows)
-        table = rates.table(console.names(sources))
+    sources = find_sources(inputs)
+    check_outputs([output], [*sources, instrument])
+    rates = NativeRates(instrument, columns)
+    with console.bars() as progress, single_threaded_blas:
+        for batch, origin, first_row in each_batch(sources, progress, "Reading windows"):
+            rates.update(batch, origin, first_row)
+        table = rates.table(names(sources))
     write_table(table, output)
-    console.say(console.account(rates.counts))
+    console.say(str(rates.counts))
     found, errors = (table[name].to_numpy() for name in ("native_rate", "error"))
     console.say(
         f"{table['device'][0]}: {found[0]:+.4f} ± {errors[0]:.4f} pixel/s"

@@ -2,13 +2,13 @@
 
 import click
 
-from streamcal.cli import console
+from streamcal.cli import console, shared
 
 
 @click.command("pixel-scale", context_settings={"show_default": True})
 @click.argument("source", metavar="INPUT", required=False)
-@click.option("-o", "--output", metavar="OUT", required=True, help="A .csv or .parquet file; - for CSV.")
-@click.option("--instrument", metavar="NAME|FILE", default="gaia", help="A built-in, or a TOML file.")
+@shared.table_output
+@shared.instrument_option
 @click.option(
     "--sm-factor", type=click.FloatRange(0.99, 1.01), default=1.0, help="SM's scale as a multiple of AF1's."
 )
@@ -27,7 +27,9 @@ def command(source: str | None, output: str, instrument: str, sm_factor: float, 
     if example == (source is not None):
         raise click.UsageError("Give either INPUT, or --example to write one.")
     from streamcal.auxiliary import pixel_scales, simulate_fiducial_lines, write_table
+    from streamcal.outputs import check_outputs
 
+    check_outputs([output], [source, instrument])
     if source is None:
         write_table(lines := simulate_fiducial_lines(), output)
         console.say(f"Simulated {lines.num_rows:,} fiducial lines of Gaia.")

@@ -4,8 +4,7 @@ from typing import Any
 
 import click
 
-from streamcal.cli import shared
-from streamcal.cli.measuring import pass_through
+from streamcal.cli import console, shared
 
 
 @click.command("predict")
@@ -21,9 +20,10 @@ def command(inputs: tuple[str, ...], store: str, output: str, errors: bool, **va
     Example:
       streamcal predict windows.parquet --store cal -o modelled.parquet
     """
+    from streamcal.measure.files import pass_through
     from streamcal.measure.matching import Matcher
     from streamcal.measure.predicting import Predictor
 
-    pass_through(
-        Predictor(Matcher(store, "predict", shared.reading(values)), errors), inputs, output, "Predicting"
-    )
+    predictor = Predictor(Matcher(store, "predict", reading := shared.reading(values)), errors)
+    with console.bars() as progress:
+        pass_through(predictor, inputs, output, reading.files, progress)

@@ -43,6 +43,9 @@ inputs = click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 output = click.option(
     "-o", "--output", metavar="OUT", required=True, help="Parquet or Arrow file; - for an Arrow stream."
 )
+table_output = click.option(
+    "-o", "--output", metavar="OUT", required=True, help="A .csv or .parquet file; - for CSV."
+)
 column_option = click.option(
     "--column",
     "columns",

@@ -74,12 +74,13 @@ def command(
       streamcal simulate --units 'FOV1-ROW2-AF4-*' --windows 500 --truth -o windows.parquet
       streamcal simulate --revolutions 4400:4410 -o - | streamcal run - --store cal
     """
-    from threadpoolctl import threadpool_limits
-
     from streamcal.errors import StreamcalError
+    from streamcal.outputs import check_outputs
+    from streamcal.process import single_threaded_blas
     from streamcal.simulate import Effects, simulate
     from streamcal.windows import TableWriter
 
+    check_outputs([output], [instrument])
     try:
         effects = Effects(**{name: value for name, value in settings.items() if value is not None})
     except StreamcalError as error:
@@ -96,7 +97,7 @@ def command(
     )
     count = 0
     # The matrices are small, and idle BLAS threads would spin on cores that the pipe's reader needs.
-    with threadpool_limits(1), TableWriter(output) as writer:
+    with single_threaded_blas, TableWriter(output) as writer:
         for batch in batches:
             writer.write(batch)
             count += batch.num_rows

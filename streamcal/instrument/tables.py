@@ -13,6 +13,7 @@ import numpy as np
 from streamcal.arrays import Array
 from streamcal.errors import StreamcalError
 from streamcal.instrument.text import decode_text, read_small_file
+from streamcal.outputs import unguarded
 
 _DELIMITERS = ";\t,| "  # a header of one column takes the first, which leaves decimal commas whole
 _HEADER_WITHIN = 200  # rows
@@ -177,7 +178,7 @@ def _csv_cells(text: str, name: str, spellings: Mapping[str, list[str]], require
             )
         cells.places.append(f"{name}, line {line}")
         for column, index in positions.items():
-            cells.columns[column].append(row[index] if index < len(row) else "")
+            cells.columns[column].append(unguarded(row[index]) if index < len(row) else "")
     return cells
 
 

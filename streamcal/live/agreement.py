@@ -45,8 +45,7 @@ class Request:
             return Telescope.load(self._changed(load_instrument(self.instrument or "gaia")), self.basis)
         instrument = self._changed(load_instrument(self.instrument or store.instrument))
         if not store.manifest["units"] and not store.numbers:
-            keep = self.instrument is None and self.basis is None
-            return Telescope.load(instrument, store.telescope.basis if keep else self.basis)
+            return self._afresh(store, instrument)
         if self.basis is not None and fingerprint(load_basis(self.basis)) != store.manifest["basis"]:
             raise StreamcalError(
                 f"{store.path} was made with another basis, and its solutions mean nothing in this one. "
@@ -70,6 +69,16 @@ class Request:
                 "remove it. Use `streamcal replay` for that."
             )
         return Telescope(instrument, store.telescope.basis)
+
+    def _afresh(self, store: Reader, instrument: Instrument) -> Telescope:
+        """For a store that has taken no window yet, though a replay into it may be under way."""
+        was_default = bool(store.manifest.get("default_basis"))
+        free = {*_FREE, "resets"} - {"basis"}
+        is_alike = not any(_differences(store.instrument.document, instrument.document, free))
+        # A basis built from `seeing_fwhm` differs in its last digits between CPUs, so it is not built again.
+        if self.basis is None and (self.instrument is None or (was_default and is_alike)):
+            return Telescope(instrument, store.telescope.basis, is_default=was_default)
+        return Telescope.load(instrument, self.basis)
 
     def _changed(self, instrument: Instrument) -> Instrument:
         resets = instrument.document["resets"]

@@ -12,7 +12,8 @@ import pyarrow as pa
 from streamcal.arrays import Array, groups
 from streamcal.screening.reducer import Verdicts
 from streamcal.windows import Reason, TableWriter
-from streamcal.windows.passing import take_rows, with_columns
+from streamcal.windows.batches import size_of
+from streamcal.windows.passing import opaque_columns, take_rows, with_columns
 
 _UNDECIDED = 255
 _MEMORY_BYTES = 2**25
@@ -30,7 +31,7 @@ class Rejects:
 
     def __init__(self, destination: str | os.PathLike[str]) -> None:
         self._writer = TableWriter(
-            destination, schema=pa.schema([("reason", pa.string())]), mixed=True
+            destination, schema=pa.schema([("reason", pa.string())]), mixed=True, lenient=True
         ).__enter__()
         self._folder = tempfile.TemporaryDirectory(prefix="streamcal-")
         self._first_rows: list[int] = []
@@ -40,13 +41,17 @@ class Rejects:
 
     def add(self, first_row: int, batch: pa.RecordBatch, reasons: Array, undecided: Array) -> None:
         """`first_row` counts in the whole stream. The `undecided` rows will each get one verdict."""
+        if opaque := opaque_columns(batch):
+            why = "of a type that pyarrow cannot handle. To keep such a column, convert it to numbers."
+            self._writer.leave_out([batch.schema.names[index] for index in opaque], why)
+            batch = batch.select([index for index in range(batch.num_columns) if index not in opaque])
         kept: pa.RecordBatch | Path = batch
-        if self._n_bytes + batch.nbytes > _MEMORY_BYTES:
+        if self._n_bytes + size_of(batch) > _MEMORY_BYTES:
             kept = Path(self._folder.name, str(first_row))
             with pa.OSFile(str(kept), "wb") as file, pa.ipc.new_stream(file, batch.schema) as writer:
                 writer.write_batch(batch)
         else:
-            self._n_bytes += batch.nbytes
+            self._n_bytes += size_of(batch)
         marks = np.where(undecided, _UNDECIDED, reasons).astype(np.uint8)
         self._waiting[first_row] = _Waiting(kept, marks, not undecided.any())
         self._first_rows.append(first_row)
@@ -72,7 +77,7 @@ class Rejects:
             if isinstance(waiting.batch, Path):
                 waiting.batch.unlink()
             else:
-                self._n_bytes -= waiting.batch.nbytes
+                self._n_bytes -= size_of(waiting.batch)
             del self._waiting[first_row], self._first_rows[bisect.bisect_left(self._first_rows, first_row)]
 
     def close(self) -> None:

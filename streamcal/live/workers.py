@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 from streamcal.live.filter import Filter, Job, Outcome
+from streamcal.process import single_threaded_blas
 
 
 class Workers:
@@ -52,7 +53,8 @@ class Workers:
 
 
 def _run(job: Job, before: Future[Outcome] | None) -> Outcome:
-    take_in = job()
-    if before is not None:
-        before.result()
-    return take_in()
+    with single_threaded_blas:  # some libraries keep that setting for each thread
+        take_in = job()
+        if before is not None:
+            before.result()
+        return take_in()

@@ -95,7 +95,9 @@ def _transform(axis: int, reach: int) -> Array:
     degree = np.arange(len(_PUPIL_NODES))
     to_series = (degree[:, None] + 0.5) * legendre.legvander(_PUPIL_NODES, degree[-1]).T * _PUPIL_WEIGHTS
     cutoff = PUPIL_M[axis] * np.radians(PIXEL_MAS[axis] / 3.6e6) * 1e6 * WAVENUMBERS[:, None, None]
-    waves = (-1j) ** degree * spherical_jn(degree, np.pi * cutoff * grid(reach)[:, None])
+    phase = np.pi * cutoff * grid(reach)[:, None]
+    # jₙ(−x) = (−1)ⁿ jₙ(x); SciPy before 1.15 gives NaN there.
+    waves = (-1j) ** degree * spherical_jn(degree, np.abs(phase)) * np.where(phase < 0, -1, 1) ** degree
     return np.asarray(np.sqrt(cutoff) * waves @ to_series, dtype=np.complex64)
 
 

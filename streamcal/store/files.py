@@ -1,6 +1,7 @@
 """Durable writes, and the errors that a store's files give."""
 
 import contextlib
+import errno
 import io
 import os
 import shutil
@@ -12,6 +13,9 @@ import numpy as np
 
 from streamcal.arrays import Array
 from streamcal.errors import StreamcalError
+
+# What a file system answers to a call that it does not offer.
+UNSUPPORTED = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOLCK)
 
 
 class DamagedStoreError(StreamcalError):
@@ -29,9 +33,13 @@ def writing(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        cure = (
+            "its file system lacks a call that commits need, such as fsync or rename. Use another"
+            if error.errno in UNSUPPORTED
+            else "free some space or mend the permissions, then run the same command again"
+        )
         raise StreamcalError(
-            f"{folder}: cannot write ({error.strerror or error}). The last commit is whole; "
-            "free some space or mend the permissions, then run the same command again."
+            f"{folder}: cannot write ({error.strerror or error}). The last commit is whole; {cure}."
         ) from None
 
 
@@ -61,6 +69,10 @@ def sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
+    except OSError as error:
+        # Some network file systems cannot sync a folder, whose changes their server keeps anyway.
+        if error.errno not in UNSUPPORTED or not path.is_dir():
+            raise
     finally:
         os.close(descriptor)
 

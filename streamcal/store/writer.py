@@ -1,6 +1,5 @@
 """Write to a store: the lock, atomic commits, and recovery from a crash."""
 
-import fcntl
 import functools
 import os
 import secrets
@@ -16,7 +15,7 @@ from streamcal.errors import StreamcalError
 from streamcal.instrument.timeline import Timeline
 from streamcal.model.estimate import root_of, without_root
 from streamcal.solution import Solution
-from streamcal.store import manifest, partials, solutions
+from streamcal.store import lock, manifest, partials, solutions
 from streamcal.store.counts import Counts
 from streamcal.store.covariance import ShelvedRoot
 from streamcal.store.files import DamagedStoreError, link_file, sync, write_file, writing
@@ -25,7 +24,6 @@ from streamcal.store.shelf import Item, Shelf
 from streamcal.telescope import Telescope
 
 _STAGING = "staging"
-_LOCK = "lock"
 
 
 class StoreWriter:
@@ -53,7 +51,9 @@ class StoreWriter:
         self.pending_bytes = 0
         # Chosen before anything is made, so that a wrong option leaves no folder behind.
         fresh = None if self._exists() else choose(None)
-        self._lock = self._acquire()
+        with writing(path):
+            self._root.mkdir(parents=True, exist_ok=True)
+            self._lock = lock.Lock(self._root, path)
         try:
             self._open(choose, fresh)
         except BaseException:
@@ -61,7 +61,7 @@ class StoreWriter:
             raise
 
     def close(self) -> None:
-        self._lock.close()
+        self._lock.release()
 
     def add_solution(self, solution: Solution) -> None:
         """Hold a solution for the next commit."""
@@ -119,25 +119,11 @@ class StoreWriter:
             raise DamagedStoreError(self.path / manifest.NAME, "the file is missing")
         # The lock comes first, so a folder that has it was a store in the making.
         visible = [entry for entry in self._root.glob("[!.]*") if entry.name != "lost+found"]
-        if visible and not (self._root / _LOCK).exists():
+        if visible and not (self._root / lock.NAME).exists():
             raise StreamcalError(
                 f"{self.path} holds other files and is not a store. Give a new or empty folder."
             )
         return False
-
-    def _acquire(self) -> Any:
-        with writing(self.path):
-            self._root.mkdir(parents=True, exist_ok=True)
-            file = (self._root / _LOCK).open("ab")
-            try:
-                # The kernel drops this lock when its holder dies, so that it is never stale.
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                file.close()
-                raise StreamcalError(
-                    f"{self.path} is locked: another run is writing to it. Wait, or use another store."
-                ) from None
-        return file
 
     def _open(self, choose: Callable[[Reader | None], Telescope], fresh: Telescope | None) -> None:
         with writing(self.path):
@@ -161,6 +147,7 @@ class StoreWriter:
             "generation": 0,
             "instrument": self.telescope.instrument.document,
             "basis": fingerprint(self.telescope.basis),
+            "default_basis": self.telescope.is_default,
             "counts": Counts().to_json(),
             "position": None,
             "inputs": [],

@@ -5,7 +5,7 @@ from streamcal.windows.checks import Purpose, RateConverter
 from streamcal.windows.decoder import Decoded, Decoder, Group
 from streamcal.windows.lists import list_column
 from streamcal.windows.reasons import Reason, advice
-from streamcal.windows.search import find_sources, names, total_rows
+from streamcal.windows.search import each_batch, find_sources, names, total_rows
 from streamcal.windows.sources import Piece, Source
 from streamcal.windows.writer import TableWriter
 
@@ -21,6 +21,7 @@ __all__ = [
     "TableWriter",
     "advice",
     "as_batches",
+    "each_batch",
     "find_sources",
     "list_column",
     "names",

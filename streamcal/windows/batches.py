@@ -31,7 +31,7 @@ def sliced(batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
     """Views of a batch, each of about BATCH_BYTES or less."""
     step = BATCH_ROWS
     # The first size is quick but counts the whole of a sliced buffer.
-    if batch.get_total_buffer_size() > 2 * BATCH_BYTES and (size := _size(batch)) > 2 * BATCH_BYTES:
+    if batch.get_total_buffer_size() > 2 * BATCH_BYTES and (size := size_of(batch)) > 2 * BATCH_BYTES:
         step = min(step, max(1, batch.num_rows * BATCH_BYTES // size))
     if batch.num_rows <= step:
         yield batch
@@ -40,7 +40,7 @@ def sliced(batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
         yield batch.slice(start, step)
 
 
-def _size(batch: pa.RecordBatch) -> int:
+def size_of(batch: pa.RecordBatch) -> int:
     try:
         return int(batch.nbytes)
     except pa.ArrowException:  # older versions of pyarrow cannot measure view types

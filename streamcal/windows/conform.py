@@ -30,6 +30,16 @@ def _loosened(kind: pa.DataType, dictionaries: bool, mixed: bool) -> pa.DataType
         return pa.list_(kind.value_type)
     if isinstance(kind, pa.ListViewType | pa.LargeListViewType) or (mixed and isinstance(kind, LIST_TYPES)):
         return pa.list_(_loosened(kind.value_type, False, mixed))
+    if isinstance(kind, pa.StructType):
+        return pa.struct([field.with_type(_loosened(field.type, dictionaries, False)) for field in kind])
+    if isinstance(kind, pa.MapType):
+        key, item = (_loosened(part, dictionaries, False) for part in (kind.key_type, kind.item_type))
+        return kind if (key, item) == (kind.key_type, kind.item_type) else pa.map_(key, item)
+    if (
+        isinstance(kind, LIST_TYPES)
+        and (inner := _loosened(kind.value_type, dictionaries, False)) != kind.value_type
+    ):
+        return pa.large_list(inner)
     return kind
 
 
@@ -44,7 +54,14 @@ def conformed(array: pa.Array, kind: pa.DataType) -> pa.Array:
     if isinstance(kind, pa.BaseExtensionType):
         return pa.ExtensionArray.from_storage(kind, conformed(array, kind.storage_type))
     array = _plain_lists(array)
-    if isinstance(array.type, LIST_TYPES) and isinstance(kind, LIST_TYPES):
+    if (
+        isinstance(array.type, pa.StructType)
+        and isinstance(kind, pa.StructType)
+        and array.type.names == kind.names
+    ):
+        children = [conformed(child, field.type) for child, field in zip(array.flatten(), kind, strict=True)]
+        return pa.StructArray.from_arrays(children, fields=list(kind), mask=array.is_null())
+    if isinstance(array.type, LIST_TYPES) and isinstance(kind, LIST_TYPES) and not pa.types.is_map(kind):
         lengths = pc.list_value_length(array).fill_null(0).to_numpy()
         offsets, values = np.concatenate([[0], lengths.cumsum()]), array.flatten()
         if isinstance(values.type, LIST_TYPES) and not isinstance(kind.value_type, LIST_TYPES):
@@ -57,6 +74,9 @@ def conformed(array: pa.Array, kind: pa.DataType) -> pa.Array:
 
 
 def _plain_lists(array: pa.Array) -> pa.Array:
+    if isinstance(array, pa.RunEndEncodedArray):  # Arrow decodes only the plainest types of values
+        runs = np.searchsorted(array.run_ends.to_numpy(), np.arange(len(array)) + array.offset, side="right")
+        array = without_views(array.values).take(runs)
     kind, array = array.type, without_views(plain(array))
     if isinstance(kind, pa.FixedShapeTensorType) and kind.permutation == [1, 0]:
         order = np.arange(len(array.values)).reshape(-1, *kind.shape).transpose(0, 2, 1).ravel()

@@ -31,7 +31,7 @@ def detect(head: bytes, name: str) -> Format:
         return "parquet"
     if head.startswith(b"ARROW1"):
         return "ipc-file"
-    if head.startswith(STREAM_MARKER):
+    if starts_stream(head):
         return "ipc-stream"
     for magic, verdict in _FOREIGN.items():
         if head.startswith(magic):
@@ -43,6 +43,13 @@ def detect(head: bytes, name: str) -> Format:
             'column of arrays and call to_parquet("windows.parquet").'
         )
     raise StreamcalError(f"{name} is neither Parquet nor Arrow IPC. Write the windows in one of those.")
+
+
+def starts_stream(head: bytes) -> bool:
+    """Before Arrow 0.15 there was no marker: the length of the schema came first, and then its offset."""
+    length, offset = (int.from_bytes(head[at : at + 4], "little") for at in (0, 4))
+    is_old = len(head) == HEAD_BYTES and length % 4 == offset % 4 == 0 and 4 <= offset <= 32 < length < 2**24
+    return is_old or head.startswith(STREAM_MARKER)
 
 
 def damaged(name: str, error: Exception) -> StreamcalError:

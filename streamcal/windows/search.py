@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from streamcal.errors import StreamcalError, StreamcalWarning
 from streamcal.outputs import STORE_MANIFEST
+from streamcal.progress import Progress, stage
 from streamcal.windows.formats import HEAD_BYTES, detect
 from streamcal.windows.sources import FileSource, PipeSource, Source, TableSource, unreadable
 
@@ -48,6 +49,19 @@ def total_rows(sources: Sequence[Source]) -> int | None:
     """For a progress bar, where the sources can tell cheaply."""
     counts = [source.n_rows for source in sources] if len(sources) <= 1000 else [None]
     return None if None in counts else sum(filter(None, counts))
+
+
+def each_batch(
+    sources: Sequence[Source], progress: Progress | None, label: str
+) -> Iterator[tuple[pa.RecordBatch, str, int]]:
+    """Every batch, with the name of its source and its first row there, as one stage of progress."""
+    advance = stage(progress, label, total_rows(sources) if progress else None)
+    for source in sources:
+        first_row = 0
+        for batch in source.batches():
+            yield batch, source.name, first_row
+            first_row += batch.num_rows
+            advance(batch.num_rows)
 
 
 def names(sources: Sequence[Source]) -> str:

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 
 from streamcal.errors import StreamcalError, StreamcalWarning
-from streamcal.windows.formats import STREAM_MARKER
+from streamcal.windows.formats import HEAD_BYTES, STREAM_MARKER, starts_stream
 
 IPC_OPTIONS = pa.ipc.IpcReadOptions(use_threads=False)
 _POLL_SECONDS = 0.05
@@ -97,10 +97,10 @@ def checked(batch: pa.RecordBatch) -> pa.RecordBatch:
 def stream_batches(stream: ByteStream, name: str) -> Iterator[pa.RecordBatch]:
     """Every batch of one or more streams joined end to end, each as soon as it has arrived."""
     n_rows = 0
-    while head := stream.peek(len(STREAM_MARKER)):
+    while head := stream.peek(HEAD_BYTES):
         whole = stream.position  # the end of the last whole batch
         try:
-            if not STREAM_MARKER.startswith(head):
+            if not (starts_stream(head) or STREAM_MARKER.startswith(head)):
                 raise pa.ArrowInvalid("what follows the end of the stream is not another stream")
             reader = pa.ipc.open_stream(stream, options=IPC_OPTIONS)
             whole = stream.position

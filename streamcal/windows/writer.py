@@ -4,7 +4,7 @@ import contextlib
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from types import TracebackType
 from typing import IO, Any, Self
@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 
 from streamcal.errors import StreamcalError, StreamcalWarning
 from streamcal.outputs import temporary_beside, unwritable
+from streamcal.windows.batches import size_of
 from streamcal.windows.columns import matching
 from streamcal.windows.conform import conformed, output_schema
 
@@ -35,14 +36,21 @@ class TableWriter:
         That of the output if no batch is written. Otherwise the first batch sets it.
     mixed : bool
         Whether later batches may hold windows of another size. Fixed-size lists then become plain ones.
+    lenient : bool
+        Leave out a column that the output cannot hold, with a warning, in place of failing.
     """
 
     def __init__(
-        self, destination: str | os.PathLike[str], schema: pa.Schema | None = None, *, mixed: bool = False
+        self,
+        destination: str | os.PathLike[str],
+        schema: pa.Schema | None = None,
+        *,
+        mixed: bool = False,
+        lenient: bool = False,
     ) -> None:
         self._name = os.fspath(destination)
         self._empty_schema = pa.schema([]) if schema is None else schema
-        self._mixed = mixed
+        self._mixed, self._lenient = mixed, lenient
         self._format = "ipc-stream"
         self._temporary: Path | None = None
         self._writer: Any = None
@@ -69,12 +77,20 @@ class TableWriter:
             batch = self._conform(batch)
             if self._format == "parquet":
                 self._pending.append(batch)
-                self._pending_bytes += batch.nbytes
+                self._pending_bytes += size_of(batch)
                 if self._pending_bytes >= _GROUP_BYTES or len(self._pending) >= _GROUP_BATCHES:
                     self._write_group()
             else:
                 self._writer.write_batch(batch)
                 self._file.flush()
+
+    def leave_out(self, names: Iterable[str], why: str) -> None:
+        """Warn once of each column that is missing from the output."""
+        if new := set(names) - self._dropped:
+            self._dropped |= new
+            warnings.warn(
+                f"{self._name} leaves out {', '.join(sorted(new))}, {why}", StreamcalWarning, stacklevel=3
+            )
 
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
@@ -102,6 +118,12 @@ class TableWriter:
     def _start(self, schema: pa.Schema) -> None:
         # An Arrow file, unlike a stream, has one dictionary a column for all of its batches.
         self._schema = output_schema(schema, self._format != "ipc-file", self._mixed)
+        if self._format == "parquet" and self._lenient:
+            unfit = [field.name for field in self._schema if not _fits_parquet(field)]
+            self.leave_out(unfit, "which Parquet cannot hold. To keep every column, write `.arrows`.")
+            self._schema = pa.schema(
+                [field for field in self._schema if field.name not in unfit], self._schema.metadata
+            )
         if self._format == "parquet":
             # Samples are noise: a dictionary of them only costs time.
             labels = [
@@ -126,19 +148,19 @@ class TableWriter:
             unused.remove(found[0])
             try:
                 arrays.append(conformed(batch.column(found[0]), field.type))
-            except pa.ArrowException as error:
-                raise StreamcalError(
-                    f"{self._name}: column `{field.name}` began as {field.type}, and later rows of "
-                    f"{batch.column(found[0]).type} do not fit ({error}). Give each input its own output."
-                ) from None
-        if dropped := {names[index] for index in unused} - self._dropped:
-            self._dropped |= dropped
-            warnings.warn(
-                f"{self._name} leaves out {', '.join(sorted(dropped))}, which the first rows did not have. "
-                "To keep every column, give each input its own output.",
-                StreamcalWarning,
-                stacklevel=3,
-            )
+            except (pa.ArrowException, KeyError) as error:
+                trouble = (
+                    f"began as {field.type}, and later rows of {batch.schema.field(found[0]).type} do not "
+                    f"fit ({error}). Give each input its own output."
+                )
+                if not self._lenient:
+                    raise StreamcalError(f"{self._name}: column `{field.name}` {trouble}") from None
+                self.leave_out([field.name], f"in some rows. It {trouble}")
+                arrays.append(pa.nulls(batch.num_rows, field.type))
+        self.leave_out(
+            [names[index] for index in unused],
+            "which the first rows did not have. To keep every column, give each input its own output.",
+        )
         return pa.RecordBatch.from_arrays(arrays, schema=self._schema)
 
     def _write_group(self) -> None:
@@ -184,6 +206,15 @@ class TableWriter:
             raise StreamcalError(
                 f"{self._name} cannot hold one of the columns ({error}). Drop it, or write `.arrows`."
             ) from None
+
+
+def _fits_parquet(field: pa.Field) -> bool:
+    try:
+        with pq.ParquetWriter(pa.BufferOutputStream(), schema := pa.schema([field])) as writer:
+            writer.write_table(pa.Table.from_arrays([pa.nulls(1, field.type)], schema=schema))
+    except (pa.ArrowException, KeyError):
+        return False
+    return True
 
 
 class _Sink:

@@ -35,3 +35,17 @@ def test_a_small_aberration_lowers_the_peak_as_marechal_says():
     wavefront = optics.random_wavefront(np.random.default_rng(0), rms_nm=15)
     strehl = optics.images(wavefront, (0, 0))[0] / optics.images(0 * wavefront, (0, 0))[0]
     assert strehl.ravel() == pytest.approx(np.exp(-((2 * np.pi * 0.015 * optics.WAVENUMBERS) ** 2)), abs=1e-3)
+
+
+def test_the_optics_need_no_bessel_function_of_a_negative_number(monkeypatch):
+    """SciPy before 1.15 has none."""
+    from streamcal.simulate import optics
+
+    def old(degree, x):
+        return np.where(x < 0, np.nan, spherical_jn(degree, x))
+
+    spherical_jn = optics.spherical_jn
+    monkeypatch.setattr(optics, "spherical_jn", old)
+    waves = optics._transform.__wrapped__(0, 4)
+    # A real pupil's field at −u is the conjugate of that at u.
+    np.testing.assert_allclose(waves[:, ::-1], waves.conj(), atol=1e-6, equal_nan=False)

@@ -1,0 +1,31 @@
+"""`predict` and `locate` from files to a file."""
+
+from collections.abc import Iterable, Sequence
+
+from streamcal.errors import StreamcalError
+from streamcal.measure.locating import Locator
+from streamcal.measure.predicting import Predictor
+from streamcal.outputs import check_outputs
+from streamcal.process import single_threaded_blas
+from streamcal.progress import Progress, log
+from streamcal.windows import TableWriter, each_batch, find_sources, names
+
+
+def pass_through(
+    measure: Predictor | Locator,
+    inputs: Sequence[str],
+    output: str,
+    also_read: Iterable[object],
+    progress: Progress | None,
+) -> None:
+    sources, matcher = find_sources(inputs), measure.matcher
+    # Every row and column is kept, so one file may be updated in place, though not through a descriptor.
+    in_place = len(sources) == 1 and output != "-" and not output.startswith(("/dev/fd/", "/dev/stdout"))
+    check_outputs([output], [*(() if in_place else sources), *also_read])
+    label = "Locating windows" if isinstance(measure, Locator) else "Predicting windows"
+    with TableWriter(output, mixed=len(sources) > 1) as writer, single_threaded_blas:
+        for batch, origin, first_row in each_batch(sources, progress, label):
+            writer.write(measure(batch, origin, first_row))
+    if matcher.n_rows and matcher.skipped.total() == matcher.n_rows:
+        raise StreamcalError(f"{names(sources)}: {matcher.complaint()}")
+    log.info(matcher.complaint() if matcher.skipped else f"{matcher.n_rows:,} rows written.")
