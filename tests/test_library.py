@@ -9,7 +9,7 @@ import pytest
 
 import streamcal
 from streamcal import StreamcalError
-from tests.helpers import LSF, assert_same, calibrate, cli, saved, simulated, stored
+from tests.helpers import LSF, assert_same, calibrate, cli, matrix, saved, simulated, stored, with_values
 
 TABLE = simulated(LSF, 100, (4400, 4402))
 
@@ -81,3 +81,21 @@ def test_a_store_pickles_and_shows_its_units_as_text(scanner, tmp_path, monkeypa
     monkeypatch.chdir(tmp_path)
     found = pickle.loads(pickle.dumps(store)).solution(expected.unit)
     np.testing.assert_array_equal(found.coefficients, expected.coefficients)
+
+
+@pytest.mark.parametrize("function", [streamcal.run])
+def test_a_poor_fit_brings_one_warning_and_shows_in_the_status(function, tmp_path):
+    table = simulated(LSF, 400, (4400, 4402))
+    table = with_values(table, source_al=table["source_al"].to_numpy() + np.resize([0.3, -0.3], 800))
+    with pytest.warns(streamcal.StreamcalWarning, match="fits poorly") as caught:
+        function(table, tmp_path, plain_fit=True)
+    assert sum("fits poorly" in str(one.message) for one in caught) == 1
+    assert "Poor fit (locations) in 1 of the units" in cli("status", tmp_path).stdout
+
+
+def test_a_store_remembers_that_the_background_is_fitted(tmp_path):
+    raised = with_values(TABLE, samples=matrix(TABLE, "samples") + 1e5)
+    cli(
+        "run", saved(raised[:100], tmp_path / "a.parquet"), "--store", tmp_path / "cal", "--fit", "background"
+    )
+    assert streamcal.run(raised[100:], tmp_path / "cal").used > 90

@@ -22,6 +22,7 @@ from streamcal.errors import StreamcalWarning
 from streamcal.live.agreement import Request
 from streamcal.live.options import Options
 from streamcal.live.rejects import Rejects
+from streamcal.model import poor_fit
 from streamcal.outputs import Destination
 from streamcal.process import held_signals, single_threaded_blas
 from streamcal.progress import Advance, Progress, log, stage
@@ -62,6 +63,7 @@ class Outcome:
     selection: Selection
     counts: Counts = field(default_factory=Counts)
     examples: dict[str, str] = field(default_factory=dict)
+    poor_fit: str | None = None  # the warning for the first solution that has one
 
 
 class Stopped(Exception):
@@ -214,10 +216,14 @@ class _Replay:
         self, space: Workspace, writer: StoreWriter, units: list[str], show: Callable[[pa.Table], None]
     ) -> None:
         advance = stage(self._progress, "Publishing solutions")
+        poor: list[dict[str, Any]] = []
         for table in publish(space, writer, units, self.outcome.counts):
             self._signals.check()
             show(table)
             advance(table.num_rows)
+            poor = poor or table.select(["unit", "start", "poor_fit"]).drop_null()[:1].to_pylist()
+        if poor and (solution := Reader(writer.path).solution(poor[0]["unit"], poor[0]["start"])):
+            self.outcome.poor_fit = poor_fit.warning(solution)
 
     def _begin(self, stamps: Iterable[object]) -> Workspace:
         self._signals.check()  # half of an input has another digest, and would make all finished work stale

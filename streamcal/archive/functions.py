@@ -4,13 +4,14 @@ import math
 import os
 import signal
 import time
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from streamcal.archive import driver
 from streamcal.archive.selection import Selection
-from streamcal.errors import StreamcalError, UsageError
+from streamcal.errors import StreamcalError, StreamcalWarning, UsageError
 from streamcal.instrument.rates import TablePath
 from streamcal.live.arguments import Arguments, Published
 from streamcal.live.intake import check_account
@@ -23,7 +24,17 @@ from streamcal.windows import find_sources, names
 
 _Folder = str | os.PathLike[str]
 # These act on windows, and a partial has been made already.
-_WINDOW_OPTIONS = ("rejects", "screening", "error_floor", "cell_cap", "columns", "pixel_scale", "native_rate")
+_WINDOW_OPTIONS = (
+    "rejects",
+    "screening",
+    "error_floor",
+    "cell_cap",
+    "plain_fit",
+    "fit",
+    "columns",
+    "pixel_scale",
+    "native_rate",
+)
 
 
 def replay(
@@ -50,6 +61,8 @@ def replay(
     screening: bool | None = None,
     error_floor: float | None = None,
     cell_cap: int | None = None,
+    plain_fit: bool | None = None,
+    fit: str | Sequence[str] | None = None,
     resets: TablePath | None = None,
     resets_matching: str | Sequence[str] = (),
     reset_on_change: bool | None = None,
@@ -115,6 +128,8 @@ def replay(
     log.info(f"{counts}; {time.monotonic() - began:.1f} s")
     if str(published):
         log.info(f"Two-sided solutions{selected} in {store}: {published}")
+    if outcome.poor_fit is not None:
+        warnings.warn(outcome.poor_fit, StreamcalWarning, stacklevel=2)
     if sources and selected and not counts.read:
         raise StreamcalError(f"{origin} has no windows{selected}. Check --from, --to and --units.")
     if sources:

@@ -122,7 +122,7 @@ def fold(space: Workspace, name: str, parts: Sequence[Part]) -> int:
         # The verdicts first, since it is the partial that marks the part as done.
         if tally.n_rejected:
             space.write(path.with_suffix(".rejected"), rejected.encode(verdicts))
-        space.write(path, partials.encode(record, partial.triangle.pack()))
+        space.write(path, partials.encode(record, partial.triangle.pack(), partial.witnesses))
     return n_windows(parts)
 
 

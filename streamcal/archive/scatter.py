@@ -18,7 +18,6 @@ from streamcal.live.inbox import Inbox
 from streamcal.live.intake import Admitted, Intake, count_reasons
 from streamcal.store.counts import Counts
 from streamcal.store.partials import unit_key
-from streamcal.windows.columns import Columns, Layout
 
 # A window's `row` is its share's number times this, plus its row in the share.
 SHARE_STRIDE = 2**32
@@ -78,8 +77,7 @@ def admit(
     space: Workspace, number: int, share: Share
 ) -> Iterator[tuple[pa.RecordBatch, int, Admitted, Array]]:
     """Each batch, its first row in the share, what the decoder made of it, and which rows are selected."""
-    intake, renames = _intake(space), space.settings.reading.columns or {}
-    row = 0
+    intake, row = _intake(space), 0
     for piece in share:
         first_row = piece.first_row
         for batch in piece.batches():
@@ -87,7 +85,7 @@ def admit(
             if not batch.num_rows:
                 continue
             admitted = intake.admit(batch, piece.name, first_row, number * SHARE_STRIDE + row)
-            times = Columns(batch, Layout(batch.schema, ["time"], renames)).numbers("time")
+            times = intake.times(batch)
             yield batch, row, admitted, _chosen(space, intake, admitted.unit_ids, times)
             first_row, row = first_row + batch.num_rows, row + batch.num_rows
 

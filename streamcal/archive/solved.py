@@ -96,4 +96,4 @@ def _keep(path: Path, interval: Interval, partial: Partial, solution: Solution) 
     if partials.read_record(interval.paths[0]) == record and len(interval.paths) == 1:
         link_file(interval.paths[0], path)
     else:
-        path.write_bytes(partials.encode(record, partial.triangle.pack()))
+        path.write_bytes(partials.encode(record, partial.triangle.pack(), partial.witnesses))

@@ -53,6 +53,7 @@ def optics(output: str, instrument: str, seed: int) -> None:
 @_output
 @shared.instrument_option
 @click.option("--basis", metavar="FILE", help="The generic basis to start from.  [default: the instrument's]")
+@shared.fit_options
 @shared.memory_option
 @shared.reading_options
 def train(inputs: tuple[str, ...], **values: Any) -> None:

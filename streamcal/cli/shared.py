@@ -92,6 +92,18 @@ memory_option = click.option(
     callback=_size,
     help="Spill to disk beyond this.",
 )
+fit_options = _together(
+    click.option(
+        "--plain-fit/--no-plain-fit",
+        default=None,
+        help="Take locations, fluxes and backgrounds as exact, as the paper does.  [default: off]",
+    ),
+    click.option(
+        "--fit",
+        type=click.Choice(["background", "none"]),
+        help="Fit each window's background, for samples that still hold it.  [default: none]",
+    ),
+)
 calibration_options = _together(
     click.option("--store", metavar="DIR", required=True, help="The folder for solutions and state."),
     telescope_options,
@@ -136,6 +148,7 @@ calibration_options = _together(
         metavar="N",
         help="Thin to N windows a cell of the dependences and interval.",
     ),
+    fit_options,
     click.option("--resets", metavar="FILE", help="A CSV table of further resets."),
     click.option(
         "--resets-matching",

@@ -20,8 +20,10 @@ _FREE = (
     "scan.max_al_rate",
     "scan.max_ac_rate",
     "screening",
+    "errors",
     "changes",
     "time.lateness",
+    "time.packed",
     "time.range",
     "time.unit",
 )
@@ -51,6 +53,8 @@ class Request:
                 f"{store.path} was made with another basis, and its solutions mean nothing in this one. "
                 "Leave --basis out to go on with the store's own, or calibrate into a new store."
             )
+        if (enabled := store.instrument.document["errors"].get("enabled")) is not None:
+            instrument = instrument.updated({"errors": {"enabled": enabled, **instrument.document["errors"]}})
         old, new = store.instrument.document, instrument.document
         for key in _differences(old, new, (*_FREE, "resets")):
             if not (refilter and key.endswith(".time_constant")):

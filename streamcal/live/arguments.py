@@ -23,6 +23,8 @@ _KEYS = {
     "screening": ("screening", "enabled"),
     "error_floor": ("screening", "error_floor"),
     "cell_cap": ("screening", "cell_cap"),
+    "allow_for_errors": ("errors", "enabled"),
+    "fit_background": ("errors", "fit_background"),
     "reset_on_change": ("changes", "reset"),
     "lateness": ("time", "lateness"),
 }
@@ -45,16 +47,28 @@ class Arguments:
         return cls(_request(given), Options(**own), reading)
 
 
-def _request(given: Mapping[str, Any]) -> Request:
+def instrument_changes(given: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """The keys of the instrument that these arguments set."""
+    values = dict(given)
+    if given.get("plain_fit") is not None:
+        values["allow_for_errors"] = not given["plain_fit"]
+    if (fit := given.get("fit")) is not None:
+        if (words := {fit} if isinstance(fit, str) else set(fit)) - {"background", "none"}:
+            raise UsageError(f"`fit` is {fit!r}, but must be background or none.")
+        values["fit_background"] = "background" in words
     changes: dict[str, dict[str, Any]] = {}
     for option, (table, key) in _KEYS.items():
-        if given.get(option) is not None:
-            changes.setdefault(table, {})[key] = given[option]
+        if values.get(option) is not None:
+            changes.setdefault(table, {})[key] = values[option]
+    return changes
+
+
+def _request(given: Mapping[str, Any]) -> Request:
     path, words = given["resets"], given["resets_matching"]
     if words and not path:
         raise UsageError("--resets-matching picks rows of the file given to --resets.")
     resets = read_resets(path, words.split(",") if isinstance(words, str) else words) if path else []
-    return Request(given["instrument"], given["basis"], changes, tuple(resets))
+    return Request(given["instrument"], given["basis"], instrument_changes(given), tuple(resets))
 
 
 class Published:

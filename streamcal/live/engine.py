@@ -3,6 +3,7 @@
 import math
 import os
 import time
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from streamcal.arrays import Array
+from streamcal.errors import StreamcalWarning
 from streamcal.instrument import Unit
 from streamcal.live.agreement import Request
 from streamcal.live.buffer import Buffers
@@ -22,6 +24,7 @@ from streamcal.live.options import Options
 from streamcal.live.rejects import Rejects
 from streamcal.live.track import Plan, Track
 from streamcal.live.workers import Workers
+from streamcal.model import poor_fit
 from streamcal.screening.reducer import Reducer, Verdicts
 from streamcal.solution import Solution
 from streamcal.store.counts import Counts
@@ -81,6 +84,7 @@ class Engine:
         self._fresh: set[str] = set()  # since the last commit
         self._forks: dict[Filter, Counter[str]] = {}  # provisional work under way, and what it rejects
         self._final = False
+        self._poor_fit: str | None = None  # the first such warning; empty once it is given
         self._last_commit, self._commit_seconds, self._dirty = time.monotonic(), 0.0, False
         try:
             self.intake = Intake(self.telescope, reading)
@@ -120,6 +124,7 @@ class Engine:
         elif (wanted := np.isnan(self._due)).any():
             self._route(wanted)
         self._collect(finish)
+        self._warn()
 
     def commit_is_due(self, idle: bool) -> bool:
         """`idle` says that input is not waiting, so that solutions should be published without delay."""
@@ -153,6 +158,7 @@ class Engine:
             self._writer.commit({**changes, "units": units})
         self._fresh, self._dirty, self._last_commit = set(), False, time.monotonic()
         self._commit_seconds = self._last_commit - began
+        self._warn()
 
     def preview(self, name: str) -> Callable[[], Solution | None]:
         """A function that gives a unit's newest solution as of now. It may be called from any thread."""
@@ -228,6 +234,14 @@ class Engine:
         if triangles not in self._forks or self._final:
             for solution in solutions:
                 self.publish(solution)
+                if self._poor_fit is None and solution.poor_fit:
+                    self._poor_fit = poor_fit.warning(solution)
+
+    def _warn(self) -> None:
+        """Only between steps, since a program may have turned warnings into errors."""
+        if message := self._poor_fit:
+            self._poor_fit = ""
+            warnings.warn(message, StreamcalWarning, stacklevel=4)
 
     def _judge(self, triangles: Filter, all_verdicts: Iterable[Verdicts]) -> None:
         for verdicts in all_verdicts:

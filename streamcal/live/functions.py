@@ -41,6 +41,8 @@ def run(
     screening: bool | None = None,
     error_floor: float | None = None,
     cell_cap: int | None = None,
+    plain_fit: bool | None = None,
+    fit: str | Sequence[str] | None = None,
     resets: TablePath | None = None,
     resets_matching: str | Sequence[str] = (),
     reset_on_change: bool | None = None,

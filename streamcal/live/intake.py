@@ -36,6 +36,7 @@ class Intake:
         self._telescope = telescope
         self._decoder = reading.decoder(telescope.instrument, "calibrate")
         self.units, self.examples = self._decoder.units, self._decoder.examples
+        self.times = self._decoder.times
         self._borrows = np.empty(0, bool)
 
     def admit(self, batch: pa.RecordBatch, origin: str, first_row: int, stream_row: int) -> Admitted:

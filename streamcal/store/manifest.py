@@ -12,18 +12,20 @@ from streamcal.store.files import DamagedStoreError
 from streamcal.store.shelf import Item
 
 NAME = STORE_MANIFEST
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Manifest = dict[str, Any]
 
 
 def encode(manifest: Manifest, refer: Callable[[Item], dict[str, Any]]) -> bytes:
     """Three lines of valid JSON. The first holds the version, and the checksum of the second."""
-    body = json.dumps(manifest, default=refer, allow_nan=False).encode()
+    content = {key: value for key, value in manifest.items() if key != "format"}
+    body = json.dumps(content, default=refer, allow_nan=False).encode()
     return b'{"format": %d, "crc32": %d, "content":\n%b\n}\n' % (FORMAT_VERSION, zlib.crc32(body), body)
 
 
 def read(folder: Path, adopt: Callable[[dict[str, Any]], Item]) -> Manifest:
+    """The content, with the key `format` added."""
     path = folder / NAME
     try:
         content = path.read_bytes()
@@ -49,7 +51,9 @@ def read(folder: Path, adopt: Callable[[dict[str, Any]], Item]) -> Manifest:
         return adopt(entry) if is_reference else entry
 
     manifest: Manifest = json.loads(lines[1], object_hook=revive)
-    return manifest
+    if version == 1 and (manifest["units"] or manifest["n_solution_files"]):
+        manifest["instrument"].setdefault("errors", {"enabled": False})  # it goes on as it began
+    return {**manifest, "format": version}
 
 
 def items(entry: Any) -> Iterator[Item]:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from streamcal.arrays import Array
+from streamcal.arrays import Array, Floats
 from streamcal.store.files import DamagedStoreError
 
 FOLDER = "partials"
@@ -39,9 +39,12 @@ class PartialRecord:
         return f"{unit_key(self.unit)}/{self.start!r}.npz"
 
 
-def encode(record: PartialRecord, packed: Array) -> bytes:
+def encode(record: PartialRecord, packed: Array, witnesses: Floats | None = None) -> bytes:
     buffer = io.BytesIO()
-    np.savez(buffer, record=np.frombuffer(json.dumps(vars(record)).encode(), np.uint8), triangle=packed)
+    members: dict[str, Any] = {"record": np.frombuffer(json.dumps(vars(record)).encode(), np.uint8)}
+    if witnesses is not None:
+        members["witnesses"] = witnesses
+    np.savez(buffer, triangle=packed, **members)
     return buffer.getvalue()
 
 
@@ -53,10 +56,20 @@ def read_triangle(path: Path) -> Array:
     return np.asarray(_member(path, "triangle"))
 
 
-def _member(path: Path, name: str) -> Any:
+def read_witnesses(path: Path) -> Floats | None:
+    """None for a partial of format 1, or of no windows."""
+    found: Floats | None = _member(path, "witnesses", optional=True)
+    if found is not None and (found.ndim != 2 or found.dtype != np.float64):
+        raise DamagedStoreError(path, "its witnesses are not a table of numbers")
+    return found
+
+
+def _member(path: Path, name: str, optional: bool = False) -> Any:
     try:
         # Read whole, so that the archive's checksum is checked before anything is parsed.
         with zipfile.ZipFile(path) as archive:
+            if optional and f"{name}.npy" not in archive.namelist():
+                return None
             return np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
     except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise DamagedStoreError(path, error) from None

@@ -14,7 +14,7 @@ from streamcal.solution import Solution
 from streamcal.store.files import DamagedStoreError
 
 FOLDER = "solutions"
-SCHEMA = pa.schema(
+_SCHEMA_1 = pa.schema(
     [
         ("unit", pa.string()),
         *((name, pa.float64()) for name in ("start", "stop")),
@@ -23,6 +23,16 @@ SCHEMA = pa.schema(
         *((name, pa.float64()) for name in ("chi2", "dof", "reserved_chi2")),
         ("status", pa.string()),
         *((name, pa.bool_()) for name in ("changed", "provisional", "two_sided")),
+    ]
+)
+SCATTERS = ("al_scatter", "ac_scatter", "flux_scatter", "background_scatter", "background_offset")
+# Format 2 added these at the end. They are null in the rows of format 1.
+SCHEMA = pa.schema(
+    [
+        *_SCHEMA_1,
+        ("misfit", pa.float64()),
+        ("poor_fit", pa.string()),
+        *((name, pa.float64()) for name in SCATTERS),
     ]
 )
 _CHECKSUM = b"streamcal.crc32"
@@ -72,13 +82,14 @@ def decode(content: bytes, path: Path) -> pa.Table:
     try:
         table = pq.ParquetFile(pa.BufferReader(content)).read(use_threads=False)
         table.validate(full=True)
-        whole = table.schema.equals(SCHEMA) and (table.schema.metadata or {}).get(_CHECKSUM) == _checksum(
-            table
-        )
+        is_known = table.schema.equals(SCHEMA) or table.schema.equals(_SCHEMA_1)
+        whole = is_known and (table.schema.metadata or {}).get(_CHECKSUM) == _checksum(table)
     except (pa.ArrowException, OSError, ValueError) as error:
         raise DamagedStoreError(path, str(error).strip()) from None
     if not whole:
         raise DamagedStoreError(path, "wrong checksum")
+    for field in list(SCHEMA)[table.num_columns :]:
+        table = table.append_column(field, pa.nulls(table.num_rows, field.type))
     return table.replace_schema_metadata(None)
 
 

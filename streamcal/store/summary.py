@@ -3,10 +3,12 @@
 from collections import Counter
 from typing import Any
 
-from streamcal.store import manifest, partials
+from streamcal.model.poor_fit import explain
+from streamcal.store import manifest, partials, solutions
 from streamcal.store.reader import Reader
 
 _MOST_ROWS = 30
+_STATUSES = ["failed", "weak", "ok", "borrowed"]
 _COLUMNS = [
     "unit",
     "start",
@@ -18,6 +20,9 @@ _COLUMNS = [
     "reserved_chi2",
     "changed",
     "provisional",
+    "misfit",
+    "poor_fit",
+    *solutions.SCATTERS,
 ]
 
 
@@ -34,7 +39,7 @@ def summarise(store: Reader) -> dict[str, Any]:
             if row["changed"] and row["status"] != "borrowed":
                 changes.append({"unit": name, "start": row["start"]})
     return {
-        "format": manifest.FORMAT_VERSION,
+        "format": store.manifest["format"],
         "instrument": store.instrument.name,
         "basis": store.manifest["basis"],
         **store.counts.to_json(),
@@ -60,24 +65,49 @@ def headlines(store: Reader, found: dict[str, Any]) -> list[str]:
 
 
 def unit_table(found: dict[str, Any]) -> list[tuple[str, ...]]:
-    """A heading, and each unit's newest solution."""
+    """A heading, and each unit's newest solution. Columns with no value are left out."""
     units = found["units"]
     # The troubled ones first, since a focal plane does not fit on a screen.
-    order = sorted(units, key=lambda name: ["failed", "weak", "ok", "borrowed"].index(units[name]["status"]))
-    table: list[tuple[str, ...]] = [("unit", "newest", "status", "windows", "χ²/dof", "reserved χ²/dof")]
-    for name in order[:_MOST_ROWS]:
-        row = units[name]
-        fit = f"{row['chi2'] / row['dof']:.3f}" if row["dof"] else "-"
-        reserved = "-" if row["reserved_chi2"] is None else f"{row['reserved_chi2']:.3f}"
-        table.append(
-            (_shown(name), f"{row['start']:.10g}", row["status"], f"{row['n_used']:,}", fit, reserved)
-        )
-    return table
+    ranks = {name: (_STATUSES.index(row["status"]), not row["poor_fit"]) for name, row in units.items()}
+    rows = [_cells(name, units[name]) for name in sorted(units, key=ranks.__getitem__)[:_MOST_ROWS]]
+    headings = (
+        [heading for heading in rows[0] if any(row[heading] != "-" for row in rows)] if rows else ["unit"]
+    )
+    return [tuple(headings), *(tuple(row[heading] for heading in headings) for row in rows)]
+
+
+def _cells(name: str, row: dict[str, Any]) -> dict[str, str]:
+    def number(key: str, form: str) -> str:
+        return "-" if row[key] is None else format(row[key], form)
+
+    return {
+        "unit": _shown(name),
+        "newest": number("start", ".10g"),
+        "status": row["status"],
+        "windows": number("n_used", ","),
+        "χ²/dof": f"{row['chi2'] / row['dof']:.3f}" if row["dof"] else "-",
+        "reserved χ²/dof": number("reserved_chi2", ".3f"),
+        "misfit": number("misfit", ".2%"),
+        "poor fit": row["poor_fit"] or "-",
+        "±AL": number("al_scatter", ".3f"),
+        "±AC": number("ac_scatter", ".3f"),
+        "±flux": number("flux_scatter", ".1%"),
+        "±background": number("background_scatter", ".3g"),
+    }
 
 
 def footlines(found: dict[str, Any]) -> list[str]:
     more = len(found["units"]) - _MOST_ROWS
-    return [f"… and {more:,} more; `streamcal status --json` lists them all."] * (more > 0)
+    causes = Counter(
+        row["poor_fit"] for row in found["units"].values() if row["poor_fit"] and row["status"] != "borrowed"
+    )
+    return [
+        *[f"… and {more:,} more; `streamcal status --json` lists them all."] * (more > 0),
+        *(
+            f"Poor fit ({cause}) in {count:,} of the units. {explain(cause)}"
+            for cause, count in causes.items()
+        ),
+    ]
 
 
 def _shown(name: str) -> str:

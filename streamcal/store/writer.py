@@ -4,12 +4,13 @@ import functools
 import os
 import secrets
 import shutil
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
+from streamcal.arrays import Floats
 from streamcal.bases import basis_bytes, fingerprint
 from streamcal.errors import StreamcalError
 from streamcal.instrument.timeline import Timeline
@@ -74,8 +75,12 @@ class StoreWriter:
         kept = {**dict(self.manifest["covariances"].get(unit, ())), start: item}
         self.manifest["covariances"][unit] = sorted(kept.items())[max(len(kept) - self._keep_covariance, 0) :]
 
-    def add_partial(self, record: partials.PartialRecord, triangle: Item) -> None:
-        self._files[f"{partials.FOLDER}/{record.name}"] = lambda: partials.encode(record, triangle.load())
+    def add_partial(
+        self, record: partials.PartialRecord, triangle: Item, witnesses: Floats | None = None
+    ) -> None:
+        self._files[f"{partials.FOLDER}/{record.name}"] = lambda: partials.encode(
+            record, triangle.load(), witnesses
+        )
 
     def add_partial_file(self, name: str, path: Path) -> None:
         """Keep a partial that is encoded already, without reading it."""
@@ -88,9 +93,10 @@ class StoreWriter:
             moves: dict[str, str] = {}
             try:
                 updated = {**self.manifest, **changes, "generation": self.manifest["generation"] + 1}
+                updated["format"] = manifest.FORMAT_VERSION
                 for name, content in self._files.items():
                     moves[name] = self._stage(content())
-                for rows in (self._pending_tables(), tables):
+                for rows in (self._pending_tables(), tables, self._outdated_tables(moves)):
                     updated["n_solution_files"] += self._stage_solutions(rows, moves)
                 updated["moves"] = sorted(moves.items())
                 pinned: list[Item] = []
@@ -144,6 +150,7 @@ class StoreWriter:
     def _begin(self) -> None:
         """A store that has taken no window starts afresh, so that a first try with wrong options is free."""
         self.manifest = {
+            "format": manifest.FORMAT_VERSION,
             "generation": 0,
             "instrument": self.telescope.instrument.document,
             "basis": fingerprint(self.telescope.basis),
@@ -199,6 +206,13 @@ class StoreWriter:
         return (
             (number, pa.Table.from_batches([solutions.to_batch(rows)])) for number, rows in by_number.items()
         )
+
+    def _outdated_tables(self, moves: dict[str, str]) -> Iterator[tuple[int, pa.Table]]:
+        """No new rows for each file of an older format, so that it is written again in the present one."""
+        if self.manifest["format"] < manifest.FORMAT_VERSION:
+            for number in solutions.file_numbers(map(str, (self._root / solutions.FOLDER).iterdir())):
+                if solutions.file_name(number) not in moves:
+                    yield number, solutions.SCHEMA.empty_table()
 
     def _stage_solutions(self, tables: Iterable[tuple[int, pa.Table]], moves: dict[str, str]) -> int:
         """Returns the number of files that are new."""

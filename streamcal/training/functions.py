@@ -1,12 +1,14 @@
 """`streamcal.train`."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from streamcal.bases.public import Basis
 from streamcal.errors import UsageError
+from streamcal.instrument import load_instrument
 from streamcal.instrument.rates import TablePath
+from streamcal.live.arguments import instrument_changes
 from streamcal.live.intake import check_account
 from streamcal.live.options import Options, parse_size
 from streamcal.outputs import Destination, check_outputs
@@ -23,6 +25,8 @@ def train(
     *,
     instrument: InstrumentSource = "gaia",
     basis: BasisSource | None = None,
+    plain_fit: bool | None = None,
+    fit: str | Sequence[str] | None = None,
     memory: str | float = Options.memory,
     columns: Mapping[str, str] | None = None,
     pixel_scale: TablePath | None = None,
@@ -42,6 +46,8 @@ def train(
         The generic basis to start from. By default the instrument's.
     instrument, memory, columns, pixel_scale, native_rate
         As for `Calibrator`.
+    plain_fit, fit
+        As for `run`.
     output : path, optional
         Also save the basis here.
     progress : callable, optional
@@ -51,8 +57,9 @@ def train(
         raise UsageError("A basis goes to a file, such as trained.npz, and not to standard output.")
     sources, reading = find_sources(windows), Reading(columns, pixel_scale, native_rate)
     check_outputs([output], [*sources, instrument, basis, *reading.files])
+    changed = load_instrument(instrument).updated(instrument_changes({"plain_fit": plain_fit, "fit": fit}))
     trainer = Trainer(
-        Telescope.load(instrument, basis), reading, Options(memory=parse_size(memory)).shelf_bytes / 2
+        Telescope.load(changed, basis), reading, Options(memory=parse_size(memory)).shelf_bytes / 2
     )
     trainer.read(sources, stage(progress, "Reading windows", total_rows(sources) if progress else None))
     check_account(trainer.counts, trainer.intake.examples, names(sources))

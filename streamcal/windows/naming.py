@@ -126,13 +126,8 @@ class _Part:
     def codes(self, columns: Columns) -> Array:
         if self.column in columns or self.packed is None:
             return self.memo(_labels(columns, self.column))
-        name, (low, high) = self.packed["column"], self.packed["bits"]
-        array = plain(columns.array(name))
-        if to_numbers(array.slice(0, 0)) is None or array.type in (pa.float16(), pa.float32()):
-            raise columns.wrong_type(name, "a 64-bit integer")
-        packed = array.cast(pa.int64(), safe=False).fill_null(0).to_numpy()
-        values = ((packed >> low) & ((1 << (high - low + 1)) - 1)) + self.packed["add"]
-        return self.memo(pa.array(values, mask=~(np.abs(columns.numbers(name)) < 2.0**64)))
+        values, absent = columns.bits(self.packed["column"], *self.packed["bits"])
+        return self.memo(pa.array(values + self.packed["add"], mask=absent))
 
     def _code(self, value: Any) -> int:
         if not (text := as_text(value)):

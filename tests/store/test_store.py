@@ -217,9 +217,9 @@ def size_and_folder(path):
 
 def test_a_newer_format_is_refused_with_the_cure(half_done, tmp_path):
     store = Path(shutil.copytree(half_done[0], tmp_path / "cal"))
-    assert json.loads((store / "store.json").read_text())["format"] == 1
+    assert json.loads((store / "store.json").read_text())["format"] == 2
     (store / "store.json").write_text(
-        (store / "store.json").read_text().replace('"format": 1', '"format": 2', 1)
+        (store / "store.json").read_text().replace('"format": 2', '"format": 3', 1)
     )
     assert "Upgrade streamcal" in cli("status", store, status=1).stderr
 
@@ -243,3 +243,24 @@ def test_a_version_1_store_opens_whole_and_goes_on(tmp_path):
         assert np.abs((one.coefficients - stored(store)[key].coefficients) / one.errors).max() < 0.1
     cli("replay", "--store", store)
     assert all(one.two_sided for one in stored(store).values() if one.start < 4402)
+
+
+def test_a_version_1_store_keeps_every_bit_and_stays_one_data_set(tmp_path):
+    store = Path(shutil.copytree(VERSION_1 / "store", tmp_path / "cal"))
+    old = pq.read_table(store / "solutions")
+    for row in old.to_pylist():
+        found = streamcal.Store(store).solution(row["unit"], row["start"])
+        assert {name: np.asarray(getattr(found, name)).tolist() for name in row} == row
+        assert found.misfit is None
+
+    streamcal.run(VERSION_1 / "second.parquet", store, instrument=VERSION_1 / "instrument.toml")
+    assert Reader(store).instrument.document["errors"]["enabled"] is False
+    cli("status", store, "--verify")
+    folder, closed = store / "solutions", old.filter(~old["provisional"].to_numpy())
+    assert pq.read_table(folder).select(old.column_names)[: len(closed)].equals(closed)
+    for rows in (
+        pq.read_table(folder).to_pylist(),
+        pl.read_parquet(folder).to_dicts(),
+        duckdb.read_parquet(f"{folder}/*.parquet").pl().to_dicts(),
+    ):
+        assert len(rows) > len(old) and rows[0]["misfit"] is None and rows[-1]["misfit"] >= 0
