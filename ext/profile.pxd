@@ -1,5 +1,9 @@
 from streamcal._ext.stencil cimport Sampling, Stencil
 
+# A part of a table, in coefficients.
+cdef struct Box:
+    int first_al, end_al, first_ac, end_ac
+
 
 cdef class Profiles:
     cdef Sampling sampling
@@ -9,7 +13,7 @@ cdef class Profiles:
     cdef double[::1] beta
     cdef double[:, ::1] blended, values
     cdef int[::1] bases, picks, steps, planes
-    cdef int[4] filled
+    cdef Box known
 
     cdef int check(self, const double[:, ::1] records, const double[:, :, ::1] amplitudes) except -1
     cdef void begin(self, const double* amplitudes) noexcept nogil

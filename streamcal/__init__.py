@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from streamcal.live.calibrator import Calibrator
     from streamcal.live.functions import run
     from streamcal.measure.functions import locate, predict
-    from streamcal.measure.locating import Flags
+    from streamcal.measure.judging import Flags
     from streamcal.pages.report import report
     from streamcal.solution import Solution
     from streamcal.solving.accumulator import Accumulator
@@ -50,7 +50,7 @@ _HOMES = {
     "Basis": "bases.public",
     "Calibrator": "live.calibrator",
     "Extraction": "images.extraction",
-    "Flags": "measure.locating",
+    "Flags": "measure.judging",
     "Instrument": "instrument",
     "Solution": "solution",
     "Store": "store.public",

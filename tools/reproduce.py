@@ -1,4 +1,4 @@
-"""Rerun the experiments behind docs/paper.md and docs/auxiliary.md on simulated optics.
+"""Rerun the experiments behind the manual on simulated optics.
 
 Prints the measured figures, and draws the pictures into docs/figures. Needs the extra `plot`.
 """
@@ -6,7 +6,7 @@ Prints the measured figures, and draws the pictures into docs/figures. Needs the
 import argparse
 from pathlib import Path
 
-from experiments import beyond, comparison, corner, motion, shifts
+from experiments import beyond, companions, comparison, corner, motion, shifts
 from experiments.drawing import Page
 
 from streamcal.process import single_threaded_blas
@@ -23,6 +23,7 @@ EXPERIMENTS = {
     "dr5": comparison.dr5,
     "auxiliary": beyond.auxiliary,
     "changes": beyond.changes,
+    "companions": companions.limits,
 }
 
 

@@ -14,17 +14,27 @@ from streamcal.errors import StreamcalError
 @shared.output
 @click.option("--fit", metavar="background,ac-rate", default="", help="Fit these too, and add `model`.")
 @click.option(
+    "--sources", type=click.IntRange(1, 2), default=1, help="2 looks for a companion too.  [default: 1]"
+)
+@click.option(
     "--constrain/--no-constrain", default=True, help="Apply the non-chromatic constraint.  [default: on]"
 )
 @shared.telescope_options
 @shared.reading_options
 def command(
-    inputs: tuple[str, ...], store: str | None, output: str, fit: str, constrain: bool, **values: Any
+    inputs: tuple[str, ...],
+    store: str | None,
+    output: str,
+    fit: str,
+    sources: int,
+    constrain: bool,
+    **values: Any,
 ) -> None:
     """Fit each window's source: adds fit_al, fit_ac, fit_flux, their errors, chi2, dof and flags.
 
     \b
-    Flags: 1 clamped, 2 not converged, 4 no solution, 8 poor fit, 16 no source, 32 bad row.
+    Flags: 1 clamped, 2 not converged, 4 no solution, 8 poor fit, 16 no source, 32 bad row,
+    64 second source at the edge.
 
     \b
     Example:
@@ -37,7 +47,7 @@ def command(
     reading, telescope = shared.reading(values), (values["instrument"], values["basis"])
     matcher = Matcher(store, "locate", reading, *telescope)
     try:
-        locator = Locator(matcher, fit, constrain)
+        locator = Locator(matcher, fit, constrain, sources)
     except StreamcalError as error:
         raise click.BadParameter(str(error), param_hint="--fit") from None
     with console.bars() as progress:

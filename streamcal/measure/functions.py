@@ -50,6 +50,7 @@ def locate(
     store: Calibration | None = None,
     *,
     fit: str | Iterable[str] = (),
+    sources: int = 1,
     constrain: bool = True,
     instrument: InstrumentSource | None = None,
     basis: BasisSource | None = None,
@@ -67,12 +68,15 @@ def locate(
         Without one, the mean profile of `basis` for `instrument` (by default Gaia's) is fitted.
     fit : iterable of {"background", "ac-rate"}
         Fit these too, and add `model`, `fit_background` and, if asked for, `fit_ac_rate`.
+    sources : {1, 2}
+        With 2, look for a companion, and add `n_sources`; `fit_al_2`, `fit_ac_2` and `fit_flux_2` of the
+        fainter source, with their errors; `delta_chi2`; and `fit_samples`, the whole fitted window.
     constrain : bool
         Apply the non-chromatic constraint, so that locations are relative to the origin of a source of the
         reference colour. Otherwise they are in the frame of the calibration's predicted locations.
     """
     matcher = Matcher(store, "locate", Reading(columns, pixel_scale, native_rate), instrument, basis)
-    return _apply(Locator(matcher, fit, constrain), windows)
+    return _apply(Locator(matcher, fit, constrain, sources), windows)
 
 
 def _apply(measure: Predictor | Locator, windows: Any) -> pa.Table:

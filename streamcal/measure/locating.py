@@ -1,115 +1,146 @@
-"""The location and flux of each window's source."""
+"""The location and flux of each window's source, or of its two sources."""
 
-import enum
+import functools
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 
 from streamcal._ext import fit as kernel
+from streamcal._ext.pairs import PairFitter
+from streamcal._ext.profile import SPARE, Profiles
+from streamcal._ext.sampler import Table
 from streamcal.arrays import Array, Floats
 from streamcal.errors import StreamcalError
+from streamcal.measure.judging import Flags, flags_of, is_pair
 from streamcal.measure.matching import Match, Matcher, ragged_column
+from streamcal.model import tables
+from streamcal.model.basis import Components
 from streamcal.model.estimate import model_of
+from streamcal.model.spec import Geometry
 from streamcal.model.windows import Windows
 from streamcal.windows.passing import with_columns
 
 EXTRAS = ("background", "ac-rate")
 
-_LEAST_SIGNAL_TO_NOISE = 4
-_POOR_SIGMA = 6
-# The χ² for each electron that the profile's own error may add: a calibrated one's, and the mean profile's.
-_MISFIT, _MEAN_MISFIT = 0.002, 0.2
 _CHUNK = 2048  # windows whose amplitudes stay in the cache
+_FIRST = {"al": kernel.AL, "ac": kernel.AC, "flux": kernel.FLUX}
+_SECOND = {"al_2": kernel.AL_2, "ac_2": kernel.AC_2, "flux_2": kernel.FLUX_2}
 
 
-class Flags(enum.IntFlag):
-    """The bits of the `flags` column. Zero is a clean fit."""
+@dataclass
+class _Found:
+    """For each row of a batch: the kernel's result, the flags, and the fall in χ² from a second source.
 
-    CLAMPED = 1
-    """A dependence was outside its range, and the nearest limit was used."""
-    NOT_CONVERGED = 2
-    NO_SOLUTION = 4
-    """The calibration has nothing for this unit and time. Nothing was fitted."""
-    POOR_FIT = 8
-    """χ² is beyond both noise and the profile's own error, as for a double star."""
-    NO_SOURCE = 16
-    """The flux is not significant, or could not be fitted."""
-    BAD_ROW = 32
-    """The row could not be read as a window. Nothing was fitted."""
+    `models` and `samples` hold (rows, values) for the rows that were fitted.
+    """
+
+    results: Floats
+    flags: Array
+    gains: Floats
+    models: list[tuple[Array, Floats]] = field(default_factory=list)
+    samples: list[tuple[Array, Floats]] = field(default_factory=list)
 
 
 class Locator:
     """Adds the fitted columns to batches. `fit` names the `EXTRAS` to fit besides location and flux."""
 
-    def __init__(self, matcher: Matcher, fit: str | Iterable[str], constrain: bool) -> None:
+    def __init__(self, matcher: Matcher, fit: str | Iterable[str], constrain: bool, sources: int = 1) -> None:
         names = fit.split(",") if isinstance(fit, str) else fit
         self._extras = {name.strip().lower().replace("_", "-") for name in names} - {""}
         if unknown := self._extras - set(EXTRAS):
             raise StreamcalError(f"Cannot fit {min(unknown)!r}. Choose from: {', '.join(EXTRAS)}.")
-        self.matcher, self._constrain = matcher, constrain
+        if sources not in (1, 2):
+            raise StreamcalError(f"`sources` is {sources!r}. Give 1, or 2 to look for a companion.")
+        self.matcher, self._constrain, self._pairs = matcher, constrain, sources == 2
 
     def __call__(self, batch: pa.RecordBatch, origin: str, first_row: int) -> pa.RecordBatch:
         decoded, matches = self.matcher.match(batch, origin, first_row)
-        results = np.full((batch.num_rows, kernel.N_COLUMNS), np.nan)
         flags = np.where(decoded.reasons == 0, int(Flags.NO_SOLUTION), int(Flags.BAD_ROW)).astype(np.int32)
-        profiles: list[tuple[Array, Floats]] = []
+        found = _Found(np.full((len(flags), kernel.N_COLUMNS), np.nan), flags, np.full(len(flags), np.nan))
         for match in matches:
-            results[match.rows] = found = self._fit(match, profiles)
-            flags[match.rows] = _flags(match, found)
+            self._fit(match, found)
         flags[decoded.clamped] |= int(Flags.CLAMPED)
+        return with_columns(batch, self._columns(found))
 
-        parameters = {"al": kernel.AL, "ac": kernel.AC, "flux": kernel.FLUX}
+    def _fit(self, match: Match, found: _Found) -> None:
+        solution, model = match.solution, model_of(match.solution)
+        extras = (name in self._extras for name in EXTRAS)
+        spec, grid = model.spec, model.sampling
+        table = _table(model.components, spec.n_components, spec.geometry, grid.reach_al, grid.reach_ac)
+        fitter = PairFitter(grid, table, match.windows.head, match.unit.read_noise, *extras)
+        for start in range(0, len(match.rows), _CHUNK):
+            rows, windows = match.rows[start : start + _CHUNK], match.windows[start : start + _CHUNK]
+            amplitudes = model.amplitudes(solution.coefficients, windows, self._constrain)
+            if self._pairs:
+                single, pair = fitter.fit_pairs(windows.records, amplitudes)
+                kept = np.where(is_pair(solution, single, pair)[:, None], pair, single)
+                least = np.fmin(single[:, kernel.CHI2], pair[:, kernel.CHI2])
+                found.gains[rows] = single[:, kernel.CHI2] - least
+            else:
+                kept = single = fitter.fit(windows.records, amplitudes)
+            if self._extras or self._pairs:
+                fitted = ~np.isnan(kept[:, kernel.FLUX])
+                profile, samples = _draw(model.profiles(), kept[fitted], windows[fitted], amplitudes[fitted])
+                found.models.append((rows[fitted], profile))
+                found.samples.append((rows[fitted], samples))
+            if spec.geometry.kind == "lsf":
+                kept[:, [kernel.AC, kernel.AC_2, kernel.RATE]] = np.nan
+            found.results[rows], found.flags[rows] = kept, flags_of(solution, single, kept)
+
+    def _columns(self, found: _Found) -> dict[str, pa.Array]:
+        results, places = found.results, dict(_FIRST)
         if self._extras:
-            parameters["background"] = kernel.BACKGROUND
+            places["background"] = kernel.BACKGROUND
         if "ac-rate" in self._extras:
-            parameters["ac_rate"] = kernel.RATE
-        places = {f"fit_{name}": place for name, place in parameters.items()}
-        places |= {f"{name}_error": kernel.N_PARAMETERS + place for name, place in places.items()}
-        places |= {"chi2": kernel.CHI2, "dof": kernel.DOF}
-        columns = {name: pa.array(results[:, place], from_pandas=True) for name, place in places.items()}
-        columns |= {"dof": columns["dof"].cast(pa.int32()), "flags": pa.array(flags)}
+            places["ac_rate"] = kernel.RATE
+        columns = _with_errors(results, places) | {
+            "chi2": _nullable(results[:, kernel.CHI2]),
+            "dof": _nullable(results[:, kernel.DOF]).cast(pa.int32()),
+            "flags": pa.array(found.flags),
+        }
         if self._extras:
-            columns["model"] = ragged_column(batch.num_rows, profiles)
-        return with_columns(batch, columns)
-
-    def _fit(self, match: Match, profiles_out: list[tuple[Array, Floats]]) -> Floats:
-        model, windows = model_of(match.solution), match.windows
-        profiles, extras = model.profiles(), [name in self._extras for name in EXTRAS]
-        fitter = kernel.Fitter(profiles, windows.head, match.unit.read_noise, *extras)
-        results = np.empty((len(windows), kernel.N_COLUMNS))
-        for start in range(0, len(windows), _CHUNK):
-            part = slice(start, start + _CHUNK)
-            amplitudes = model.amplitudes(match.solution.coefficients, windows[part], self._constrain)
-            results[part] = found = fitter.fit(windows[part].records, amplitudes)
-            if self._extras:
-                fitted = np.flatnonzero(found[:, kernel.OUTCOME] != kernel.NO_SOURCE)
-                moved = Windows.zeros(len(fitted), 0, 0)
-                for name, place in (
-                    ("source_al", kernel.AL),
-                    ("source_ac", kernel.AC),
-                    ("ac_rate", kernel.RATE),
-                ):
-                    getattr(moved, name)[:] = found[fitted, place]
-                moved.al_rate[:] = windows.al_rate[part][fitted]
-                profiles_out.append(
-                    (match.rows[part][fitted], profiles.evaluate(moved.records, amplitudes[fitted]))
-                )
-        if model.spec.geometry.kind == "lsf":
-            results[:, [kernel.AC, kernel.RATE]] = np.nan
-        return results
+            columns["model"] = ragged_column(len(results), found.models)
+        if self._pairs:
+            counts = np.where(np.isnan(results[:, kernel.FLUX_2]), 1, 2).astype(np.int32)
+            counts[found.flags & Flags.NO_SOURCE > 0] = 0
+            unfitted = found.flags & (Flags.NO_SOLUTION | Flags.BAD_ROW) > 0
+            columns["n_sources"] = pa.array(counts, mask=unfitted)
+            columns |= _with_errors(results, _SECOND)
+            columns["delta_chi2"] = _nullable(found.gains)
+            columns["fit_samples"] = ragged_column(len(results), found.samples)
+        return columns
 
 
-def _flags(match: Match, results: Floats) -> Array:
-    solution = match.solution
-    flux, chi2, dof, outcome = (
-        results[:, place] for place in (kernel.FLUX, kernel.CHI2, kernel.DOF, kernel.OUTCOME)
+@functools.lru_cache(maxsize=32)
+def _table(components: Components, count: int, geometry: Geometry, reach_al: int, reach_ac: int) -> Table:
+    planes = tables.planes(components, count, geometry, reach_al, reach_ac)[:, :-SPARE]
+    if geometry.kind == "lsf":
+        return Table(planes[:, None], 2 * geometry.bin_al)
+    return Table(planes.reshape(len(planes), 2 * reach_al, -1), 2 * geometry.bin_ac)
+
+
+def _draw(profiles: Profiles, results: Floats, windows: Windows, amplitudes: Floats) -> tuple[Floats, Floats]:
+    """The brighter source's profile of unit flux, and the whole fitted window: each (windows, samples)."""
+    placed = Windows.zeros(len(results), 0, 0)
+    placed.al_rate[:], placed.ac_rate[:] = windows.al_rate, results[:, kernel.RATE]
+    placed.source_al[:], placed.source_ac[:] = results[:, kernel.AL], results[:, kernel.AC]
+    first = profiles.evaluate(placed.records, amplitudes)
+    samples = results[:, [kernel.BACKGROUND]] + results[:, [kernel.FLUX]] * first
+    two = ~np.isnan(results[:, kernel.FLUX_2])
+    placed.source_al[:], placed.source_ac[:] = results[:, kernel.AL_2], results[:, kernel.AC_2]
+    samples[two] += results[two, kernel.FLUX_2, None] * profiles.evaluate(
+        placed.records[two], amplitudes[two]
     )
-    usual = max(solution.chi2 / solution.dof, 1) if solution.dof > 0 else 1
-    misfit = _MISFIT if solution.coefficients.any() else _MEAN_MISFIT
-    poor = chi2 > usual * (dof + _POOR_SIGMA * np.sqrt(2 * dof)) + misfit * flux
-    blank = ~(flux > _LEAST_SIGNAL_TO_NOISE * results[:, kernel.N_PARAMETERS + kernel.FLUX])
-    stuck = outcome == kernel.NOT_CONVERGED
-    return np.asarray(
-        stuck * int(Flags.NOT_CONVERGED) | poor * int(Flags.POOR_FIT) | blank * int(Flags.NO_SOURCE)
-    )
+    return first, samples
+
+
+def _with_errors(results: Floats, places: dict[str, int]) -> dict[str, pa.Array]:
+    places = {f"fit_{name}": place for name, place in places.items()}
+    places |= {f"{name}_error": kernel.N_PARAMETERS + place for name, place in places.items()}
+    return {name: _nullable(results[:, place]) for name, place in places.items()}
+
+
+def _nullable(values: Floats) -> pa.Array:
+    return pa.array(values, from_pandas=True)

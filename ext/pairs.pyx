@@ -1,0 +1,244 @@
+"""Two sources in a window: search what one source leaves for a second, and fit both.
+
+A close pair looks much like one wide source, so its likelihood is a long, bent valley. Plain scoring leaps
+out of that. So each step here is checked, and damped as by Levenberg and Marquardt until the fit improves.
+"""
+
+from libc.math cimport INFINITY, NAN, fabs, hypot, isnan, sqrt
+from libc.string cimport memcpy
+
+from streamcal._ext.fit cimport (
+    AC, AC_2, AL, AL_2, CHI2, CHI2_RAY, CONVERGED, DOF, FLUX, FLUX_2, N_COLUMNS, N_PARAMETERS, NO_SOURCE,
+    NOT_CONVERGED, OUTCOME, PER_SOURCE, RATE, Fitter, Normal,
+)
+from streamcal._ext.record cimport AC_RATE, larger, within
+from streamcal._ext.sampler cimport VALUE
+
+import numpy as np
+
+cdef int MAX_ITERATIONS = 60
+cdef int N_STARTS = 2
+cdef double CORE = 0.05  # the part of the profile that the search uses, as a share of its peak
+cdef double RESOLVED = 2  # samples apart, from which the valley is gone
+cdef double HOPELESS = 9  # a fall in χ² that noise often gives, and that is not worth following
+
+
+cdef void swap_sources(double* values) noexcept nogil:
+    cdef int i
+    for i in range(PER_SOURCE):
+        values[i], values[PER_SOURCE + i] = values[PER_SOURCE + i], values[i]
+
+
+cdef class PairFitter(Fitter):
+    """A `Fitter` that also finds the best pair. Whether the pair is real is for the caller to judge."""
+
+    cdef double[::1] matched, norms, excess, last_residual, last_weights
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.matched, self.norms, self.excess = np.zeros((3, self.n_samples))
+        self.last_residual, self.last_weights = np.zeros((2, self.n_samples))
+
+    cdef void search(self, const double* single) noexcept nogil:
+        """Match the residual r of one source with a second on each sample p.
+
+        matched[p] = Σ_s w_s P_{s−p} r_s and norms[p] = Σ_s w_s P²_{s−p}, so that the flux is their ratio.
+        Also keeps each sample's excess √w r.
+        """
+        cdef int n_al = self.sampling.n_al, n_ac = self.sampling.n_ac, s, i, j, down, across, p
+        cdef float* template = &self.profiles[1, VALUE, 0]
+        cdef double peak = 0, value
+        cdef Normal normal
+        self.place(single)
+        self.score(single, &normal)
+        self.sampler.sample(self.location(n_al // 2, AL), self.location(n_ac // 2, AC), self.al_rate,
+                            single[RATE], 1, template)
+        for s in range(self.n_samples):
+            self.excess[s] = sqrt(self.weights[s]) * self.rows[0, s]
+            self.matched[s] = self.norms[s] = 0
+            peak = larger(template[s], peak)
+        for s in range(self.n_samples):
+            value, down, across = template[s], s // n_ac - n_al // 2, s % n_ac - n_ac // 2
+            if value > CORE * peak:
+                for i in range(max(-down, 0), min(n_al - down, n_al)):
+                    for j in range(i * n_ac + max(-across, 0), i * n_ac + min(n_ac - across, n_ac)):
+                        p = j + down * n_ac + across
+                        self.matched[j] += value * self.weights[p] * self.rows[0, p]
+                        self.norms[j] += value * value * self.weights[p]
+
+    cdef inline double location(self, int index, int axis) noexcept nogil:
+        """Of a sample, in pixels from the window's centre."""
+        if axis == AL:
+            return (index - (self.sampling.n_al - 1) / 2.) * self.sampling.bin_al
+        return (index - (self.sampling.n_ac - 1) / 2.) * self.sampling.bin_ac
+
+    cdef bint start_at_peak(self, const double* single, double* x) noexcept nogil:
+        """Put a second source on the search's highest peak, and strike that out. False if none is left."""
+        cdef int n_ac = self.sampling.n_ac, best = -1, s, i, j
+        cdef double height = 0
+        for s in range(self.n_samples):
+            if self.matched[s] > 0 and self.matched[s] ** 2 > height * self.norms[s]:
+                best, height = s, self.matched[s] ** 2 / self.norms[s]
+        if best < 0:
+            return False
+        memcpy(x, single, N_COLUMNS * sizeof(double))
+        x[AL_2], x[AC_2] = self.location(best // n_ac, AL), self.location(best % n_ac, AC)
+        x[FLUX_2] = min(self.matched[best] / self.norms[best], single[FLUX])
+        x[FLUX] -= 0.5 * x[FLUX_2]
+        for i in range(max(best // n_ac - 1, 0), min(best // n_ac + 2, self.sampling.n_al)):
+            for j in range(max(best % n_ac - 2, 0), min(best % n_ac + 3, n_ac)):
+                self.matched[i * n_ac + j] = 0
+        return True
+
+    cdef void start_in_line(self, const double* single, double ac_rate, double* x) noexcept nogil:
+        """A fitted smear can stand in for a pair across the scan. Trade it for one of the same variance."""
+        memcpy(x, single, N_COLUMNS * sizeof(double))
+        x[RATE] = self.starting_rate(ac_rate)
+        cdef double half = self.sampling.seconds * sqrt(larger(single[RATE] ** 2 - x[RATE] ** 2, 0) / 12)
+        half = larger(half, 0.5)
+        x[AL_2], x[AC_2] = x[AL], within(x[AC] + half, self.limits[AC])
+        x[AC] = within(x[AC] - half, self.limits[AC])
+        x[FLUX] = x[FLUX_2] = 0.5 * single[FLUX]
+
+    cdef double apart(self, const double* x) noexcept nogil:
+        """The pair's separation, in samples."""
+        return hypot((x[AL] - x[AL_2]) / self.sampling.bin_al, (x[AC] - x[AC_2]) / self.sampling.bin_ac)
+
+    cdef void keep_residual(self) noexcept nogil:
+        memcpy(&self.last_residual[0], &self.rows[0, 0], self.n_samples * sizeof(double))
+        memcpy(&self.last_weights[0], &self.weights[0], self.n_samples * sizeof(double))
+
+    cdef double improvement(self) noexcept nogil:
+        """Twice the rise in log likelihood since `keep_residual`, by the trapezium rule, which needs no log.
+
+        ∂ log L / ∂m = w r, and m rose by as much as r fell.
+        """
+        cdef double total = 0, before, now
+        cdef int s
+        for s in range(self.n_samples):
+            before, now = self.last_residual[s], self.rows[0, s]
+            total += (before - now) * (self.last_weights[s] * before + self.weights[s] * now)
+        return total
+
+    cdef void move(self, const double* x, const double* step, double* x_out) noexcept nogil:
+        """Take as much of a step as is safe."""
+        cdef double share = self.longest(step), bend, closeness = 1 / (1 + (self.apart(x) / RESOLVED) ** 4)
+        cdef int i, axis
+        share = min(share, 0.8 / larger(larger(-step[FLUX] / x[FLUX], -step[FLUX_2] / x[FLUX_2]), 0.8))
+        memcpy(x_out, x, N_COLUMNS * sizeof(double))
+        for i in range(self.n_free):
+            x_out[self.free[i]] += share * step[self.free[i]]
+        # A close pair's Σ flux × location is very well known, so keep it where the linear step put it.
+        for axis in range(AL, AC + 1):
+            bend = share * share * (step[FLUX] * step[axis] + step[FLUX_2] * step[PER_SOURCE + axis])
+            bend *= closeness / (x_out[FLUX] + x_out[FLUX_2])
+            x_out[axis] -= bend
+            x_out[PER_SOURCE + axis] -= bend
+        for i in range(N_PARAMETERS):
+            x_out[i] = within(x_out[i], self.limits[i])
+
+    cdef bint pin(self, const double* x, Normal* normal) noexcept nogil:
+        """Hold each parameter that presses against its limit, and say whether any does."""
+        cdef bint any_pinned = False
+        cdef int i, j
+        cdef double value
+        for i in range(self.n_free):
+            value = x[self.free[i]]
+            if fabs(value) >= self.limits[self.free[i]] and value * normal.gradient[i] > 0:
+                any_pinned, normal.gradient[i] = True, 0
+                for j in range(self.n_free):
+                    if j != i:
+                        normal.information[i][j] = normal.information[j][i] = 0
+        return any_pinned
+
+    cdef int refine(self, double single_chi2, double* x) noexcept nogil:
+        """Fit both sources from the start in `x`, and return the outcome."""
+        cdef Normal normal, trial_normal, damped
+        cdef double[N_COLUMNS] trial
+        cdef double[N_PARAMETERS] step, unused
+        cdef double damping = 1e-3, gain = NAN, scale
+        cdef int iteration, i
+        cdef bint pinned
+        x[DOF] = self.n_used - self.n_free
+        self.place(x)
+        self.score(x, &normal)
+        self.keep_residual()
+        for iteration in range(MAX_ITERATIONS + 1):
+            x[CHI2], pinned = normal.chi2, self.pin(x, &normal)
+            gain, scale = self.solve(&normal, step, x + N_PARAMETERS), larger(x[CHI2] / x[DOF], 1)
+            if gain < 1e-3 * scale or damping > 1e3:
+                return NO_SOURCE if isnan(gain) else NOT_CONVERGED if pinned or gain > scale else CONVERGED
+            if iteration == MAX_ITERATIONS or (iteration > 3 and single_chi2 - x[CHI2] + gain < HOPELESS):
+                break
+            damped = normal
+            for i in range(self.n_free):
+                damped.information[i][i] *= 1 + damping
+            if isnan(self.solve(&damped, step, unused)):
+                return NO_SOURCE
+            self.move(x, step, trial)
+            self.place(trial)
+            self.score(trial, &trial_normal)
+            if self.improvement() > 0:
+                memcpy(x, trial, N_COLUMNS * sizeof(double))
+                normal, damping = trial_normal, damping / 8
+                self.keep_residual()
+            else:
+                damping = larger(6 * damping, 1e-7)
+        return NO_SOURCE if isnan(gain) else NOT_CONVERGED
+
+    cdef double chi2_without_ray(self, double ac_rate) noexcept nogil:
+        """Mask the highest excess, and in 2D its two highest neighbours, and fit one source again."""
+        cdef int n_ac = self.sampling.n_ac, worst = 0, s, i, j, _
+        cdef double[N_COLUMNS] x
+        for s in range(self.n_samples):
+            worst = s if self.excess[s] > self.excess[worst] else worst
+        for _ in range(3 if n_ac > 1 else 1):
+            s = worst
+            for i in range(max(worst // n_ac - 1, 0), min(worst // n_ac + 2, self.sampling.n_al)):
+                for j in range(i * n_ac + max(worst % n_ac - 1, 0), i * n_ac + min(worst % n_ac + 2, n_ac)):
+                    s = j if self.excess[j] > self.excess[s] else s
+            self.n_used -= <int>self.present[s]
+            self.present[s] = self.samples[s] = self.excess[s] = 0
+        return NAN if self.fit_one(ac_rate, x) == NO_SOURCE else x[CHI2]
+
+    cdef void fit_two(self, double* single, double ac_rate, double* best_out) noexcept nogil:
+        """The best of a few starts, with the brighter source first. `best_out` stays as it is if all fail."""
+        cdef double[N_COLUMNS] x
+        cdef double least = INFINITY
+        cdef int start
+        self.search(single)
+        self.set_sources(2)
+        if self.n_used <= self.n_free:
+            return
+        for start in range(N_STARTS + self.fit_rate):
+            if start == N_STARTS:
+                self.start_in_line(single, ac_rate, x)
+            elif single[CHI2] - least < HOPELESS and least < INFINITY or not self.start_at_peak(single, x):
+                continue
+            x[OUTCOME] = self.refine(single[CHI2], x)
+            if x[OUTCOME] != NO_SOURCE and x[CHI2] < least:
+                least = x[CHI2]
+                memcpy(best_out, x, N_COLUMNS * sizeof(double))
+                if x[OUTCOME] == CONVERGED and least < 0.1 * single[CHI2] and self.apart(x) > RESOLVED:
+                    break  # no other start could do much better
+        if single[CHI2] - least > HOPELESS:
+            single[CHI2_RAY] = self.chi2_without_ray(ac_rate)
+        if best_out[FLUX_2] > best_out[FLUX]:
+            swap_sources(best_out)
+            swap_sources(best_out + N_PARAMETERS)
+
+    def fit_pairs(self, const double[:, ::1] records, const double[:, :, ::1] amplitudes):
+        """(2, n_windows, N_COLUMNS): what `fit` gives for the same arguments, and then the same for pairs."""
+        self.check(records, amplitudes)
+        result = np.full((2, records.shape[0], N_COLUMNS), np.nan)
+        result[:, :, OUTCOME] = NO_SOURCE
+        cdef double[:, :, ::1] out = result
+        cdef Py_ssize_t index
+        with nogil:
+            for index in range(records.shape[0]):
+                self.load(&records[index, 0], records.shape[1], &amplitudes[index, 0, 0])
+                out[0, index, OUTCOME] = self.fit_one(records[index, AC_RATE], &out[0, index, 0])
+                if out[0, index, OUTCOME] != NO_SOURCE:
+                    self.fit_two(&out[0, index, 0], records[index, AC_RATE], &out[1, index, 0])
+        result[result[:, :, OUTCOME] == NO_SOURCE, :OUTCOME] = np.nan
+        return result

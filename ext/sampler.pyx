@@ -1,0 +1,139 @@
+"""A window's profile and its derivatives, again and again at little cost: what a fit needs.
+
+It is `Profiles` in single precision, which is that of the samples. That moves a location by 10⁻⁷ pixel.
+Neighbouring samples lie 2 × binning coefficients apart, so each row of the table is dealt out into that many
+phases. A line of samples then reads consecutive numbers, and one vector serves up to 16 of them:
+
+    a row of coefficients   0 1 2 3 4 5 6 7 …      phase 0   0 2 4 6 …
+                                                   phase 1   1 3 5 7 …
+
+Rows run along the scan and columns across it. An LSF is one row, whose columns run along the scan.
+"""
+
+from libc.string cimport memset
+
+from streamcal._ext.simd cimport kernels, require
+
+import numpy as np
+
+cdef enum:
+    TILE = 16  # floats in the widest vector, and in a cache line
+
+
+cdef aligned_floats(Py_ssize_t size):
+    memory = np.zeros(size + TILE, np.float32)
+    return memory[-memory.ctypes.data // memory.itemsize % TILE:][:size]
+
+
+cdef class Table:
+    """The mean and the components as (n_rows, n_phases, n_tiles, n_components, TILE). Threads may share it.
+
+    planes : (n_components, n_rows, n_columns), the mean first.
+    """
+
+    def __init__(self, planes, int n_phases):
+        require(planes.ndim == 3 and planes.size > 0 and n_phases > 0, "planes")
+        self.n_components, self.n_rows, self.n_columns = planes.shape
+        self.n_phases = n_phases
+        cdef int span = n_phases * TILE
+        # Empty columns in front put the middle of a row between two tiles, which then hold most windows.
+        self.n_tiles = 2 * ((self.n_columns + 2 * span - 1) // (2 * span))
+        self.margin = (self.n_tiles * span - self.n_columns) // 2
+        wide = np.zeros((self.n_components, self.n_rows, self.n_tiles * span), np.float32)
+        wide[:, :, self.margin:self.margin + self.n_columns] = planes
+        values = aligned_floats(wide.size)
+        values[:] = wide.reshape(*wide.shape[:2], self.n_tiles, TILE, -1).transpose(1, 4, 2, 0, 3).ravel()
+        self.values = values
+
+
+cdef class Sampler:
+    """One thread's evaluator. It holds β, the components summed for a window: (row, τ term, phase, place).
+
+    `length` is the room that each output takes: the samples, and zeros up to a whole number of tiles.
+    """
+
+    def __init__(self, Sampling sampling not None, Table table not None):
+        expected = ((2 * sampling.reach_al, sampling.n_columns, 2 * sampling.bin_ac) if sampling.n_ac > 1
+                    else (1, sampling.plane, 2 * sampling.bin_al))
+        require((table.n_rows, table.n_columns, table.n_phases) == expected, "table")
+        self.table, self.sampling, self.stencil = table, sampling, Stencil(sampling)
+        self.kernels = fit_kernels(kernels().name)
+        self.line_length = sampling.n_ac if sampling.n_ac > 1 else sampling.n_al
+        self.n_lines = sampling.n_samples // self.line_length
+        self.length = (sampling.n_samples + 2 * TILE - 2) // TILE * TILE  # the last vector may overhang
+        cdef int lanes = self.kernels.lanes, phase_stride = table.n_tiles * TILE
+        self.tau_stride = table.n_phases * phase_stride
+        # One more tile spreads the rows over the cache's sets, and gives the last vector room.
+        self.row_stride = sampling.n_tau * self.tau_stride + TILE
+        self.beta = aligned_floats(table.n_rows * self.row_stride)
+        self.known = np.zeros((table.n_rows, phase_stride // lanes), np.uint8)
+        self.cover_from, self.cover_to = np.empty((2, table.n_rows * self.tau_stride // lanes), np.intc)
+        self.amplitudes = np.empty(table.n_components * sampling.n_tau, np.float32)
+        self.components = np.arange(table.n_components, dtype=np.intc) * <int>TILE
+
+        places, phases = np.divmod(table.margin + np.arange(table.n_columns), table.n_phases)
+        self.columns = (phases * phase_stride + places).astype(np.intc)
+        self.taps = np.empty(self.stencil.taps.shape[0], np.intc)
+        self.weights = np.empty(self.taps.shape[0] * N_OUTPUTS, np.float32)
+        lines, starts = np.arange(self.n_lines)[:, None], np.arange(0, self.line_length, lanes)
+        self.sample_from = (lines * 2 * sampling.bin_al * self.row_stride + starts).astype(np.intc).ravel()
+        self.sample_to = (lines * self.line_length + starts).astype(np.intc).ravel()
+        self.n_vectors = self.sample_to.shape[0]
+
+    cdef void begin(self, const double* amplitudes) noexcept nogil:
+        """Turn to a window with these amplitudes (n_components, n_tau)."""
+        cdef int k
+        for k in range(self.amplitudes.shape[0]):
+            self.amplitudes[k] = <float>amplitudes[k]
+        memset(&self.known[0, 0], 0, self.known.shape[0] * self.known.shape[1])
+
+    cdef void cover(self, int first_row, int n_rows, int first_column, int n_columns) noexcept nogil:
+        """β_t = Σ_n amplitudes[n, t] G_n, for those vectors of a box that are not yet known."""
+        cdef int lanes = self.kernels.lanes, n_phases = self.table.n_phases, n_tiles = self.table.n_tiles
+        cdef int first = (self.table.margin + first_column) // (n_phases * lanes)
+        cdef int last = (self.table.margin + first_column + n_columns - 1) // (n_phases * lanes)
+        cdef int row, vector, phase, tile, count = 0
+        for row in range(first_row, first_row + n_rows):
+            for vector in range(first, last + 1):
+                if self.known[row, vector]:
+                    continue
+                self.known[row, vector] = True
+                for phase in range(n_phases):
+                    tile = (row * n_phases + phase) * n_tiles + vector * lanes // TILE
+                    self.cover_from[count] = tile * self.table.n_components * TILE + vector * lanes % TILE
+                    self.cover_to[count] = row * self.row_stride + phase * n_tiles * TILE + vector * lanes
+                    count += 1
+        self.kernels.mix(&self.table.values[0], &self.cover_from[0], &self.cover_to[0], count,
+                         &self.components[0], self.table.n_components, &self.amplitudes[0],
+                         self.sampling.n_tau, &self.beta[0], self.tau_stride)
+
+    cdef void sample(self, double al, double ac, double al_rate, double ac_rate, int n_out,
+                     float* values_out) noexcept nogil:
+        """Fill values_out (n_out, length) with the first n_out of VALUE, BY_AL, BY_AC and BY_RATE."""
+        self.stencil.build(al, ac, al_rate, ac_rate, n_out)
+        cdef int first_row = self.stencil.first_al, n_rows = self.stencil.count_al
+        cdef int first_column = self.stencil.first_ac, n_columns = self.stencil.count_ac
+        if self.sampling.n_ac == 1:
+            first_row, n_rows, first_column, n_columns = 0, 1, first_row, n_rows
+        self.cover(first_row, n_rows + 2 * self.sampling.bin_al * (self.n_lines - 1),
+                   first_column, n_columns + self.table.n_phases * (self.line_length - 1))
+
+        # values[k, s] = Σ_{row, column, t} weights[row, column, t, k] β_t[row + row_s, column + column_s]
+        cdef const double* weights = &self.stencil.weights[0]
+        cdef float* kept = &self.weights[0]
+        cdef int* taps = &self.taps[0]
+        cdef int n_tau = self.sampling.n_tau, row, column, t, k, n_taps = 0
+        for row in range(first_row, first_row + n_rows):
+            for column in range(first_column, first_column + n_columns):
+                if weights[0] != 0:  # a slanted drift leaves two corners empty
+                    for k in range(n_tau * n_out):
+                        kept[n_taps * n_out + k] = <float>weights[k]
+                    for t in range(n_tau):
+                        taps[n_taps + t] = row * self.row_stride + t * self.tau_stride + self.columns[column]
+                    n_taps += n_tau
+                weights += n_tau * n_out
+        self.kernels.mix(&self.beta[0], &self.sample_from[0], &self.sample_to[0], self.n_vectors, taps,
+                         n_taps, kept, n_out, values_out, self.length)
+        for k in range(n_out):
+            memset(values_out + k * self.length + self.sampling.n_samples, 0,
+                   sizeof(float) * (self.length - self.sampling.n_samples))

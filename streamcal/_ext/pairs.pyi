@@ -1,0 +1,5 @@
+from streamcal._ext.fit import Fitter
+from streamcal.arrays import Floats
+
+class PairFitter(Fitter):
+    def fit_pairs(self, records: Floats, amplitudes: Floats) -> Floats: ...
