@@ -105,19 +105,17 @@ def _forward(
 
 def _load(reducer: Reducer, interval: Interval) -> tuple[Partial, int]:
     """An interval's partial, and its number of reserved windows."""
-    total: Triangle | None = None
-    tally, n_reserved = Tally(), 0
+    total: Partial | None = None
+    n_reserved = 0
     for path in interval.paths:
         record, packed = partials.read_record(path), partials.read_triangle(path)
         if packed.shape != (_packed_size(reducer),) or packed.dtype != np.float64:
             raise DamagedStoreError(path, f"not a triangle of {reducer.unit.name}")
-        if total is None:
-            total = Triangle.unpack(packed)
-        else:
-            total.merge(Triangle.unpack(packed))
-        tally += Tally(record.n_used, record.n_rejected, record.n_data)
+        tally = Tally(record.n_used, record.n_rejected, record.n_data)
+        part = Partial(Triangle.unpack(packed), tally, partials.read_witnesses(path))
+        total = part if total is None else total.absorb(part)
         n_reserved += record.n_reserved
-    return Partial(total or Triangle(reducer.model.layout.n_parameters), tally), n_reserved
+    return total or Partial(Triangle(reducer.model.layout.n_parameters), Tally()), n_reserved
 
 
 def _packed_size(reducer: Reducer) -> int:

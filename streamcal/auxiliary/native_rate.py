@@ -147,5 +147,6 @@ def _bare(instrument: Instrument, ac_scale_mas: float) -> Instrument:
         {
             "dependences": {"zeta_dot": {"range": [-fastest, fastest], "outside": "reject"}},
             "models": dict.fromkeys(instrument.document["models"], model),
+            "errors": {"enabled": False, "fit_background": False},  # the profiles are aligned on `source_ac`
         }
     )

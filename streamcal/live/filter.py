@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from streamcal.arrays import groups
+from streamcal.arrays import Floats, groups
 from streamcal.instrument.timeline import Timeline
 from streamcal.live.buffer import Buffer, Buffers
 from streamcal.model.windows import in_time_order
@@ -38,12 +38,12 @@ class Interval:
 class Outcome:
     verdicts: list[Verdicts]
     solution: Solution | None = None
-    partial: tuple[PartialRecord, Item] | None = None
+    partial: tuple[PartialRecord, Item, Floats | None] | None = None  # with its triangle and witnesses
 
 
 @dataclass(frozen=True)
 class _State:
-    partials: dict[float, tuple[Item, Tally]] = field(default_factory=dict)
+    partials: dict[float, tuple[Item, Tally, Item | None]] = field(default_factory=dict)
     running: dict[str, Any] | None = None  # an Information's fields, with its triangle on the shelf
     drift: float | None = None
     n_late: int = 0
@@ -114,21 +114,26 @@ class Filter:
     def to_json(self) -> dict[str, Any]:
         state = self._state
         partials = [
-            {"start": start, "triangle": item, **vars(tally)}
-            for start, (item, tally) in state.partials.items()
+            {"start": start, "triangle": triangle, "witnesses": witnesses, **vars(tally)}
+            for start, (triangle, tally, witnesses) in state.partials.items()
         ]
         return {"partials": partials, "running": state.running, "drift": state.drift, "n_late": state.n_late}
 
     def restore(self, data: dict[str, Any]) -> None:
         partials = {
-            entry["start"]: (entry["triangle"], Tally(entry["n_used"], entry["n_rejected"], entry["n_data"]))
+            entry["start"]: (
+                entry["triangle"],
+                Tally(entry["n_used"], entry["n_rejected"], entry["n_data"]),
+                entry.get("witnesses"),
+            )
             for entry in data["partials"]
         }
         self._current = _State(partials, data["running"], data["drift"], data["n_late"])
 
     def _add(self, start: float, block: Partial, verdicts: Verdicts) -> Outcome:
-        whole = self._with_earlier_blocks(start, block)
-        entry = self.buffers.shelf.put(whole.triangle.pack()), whole.tally
+        whole, shelf = self._with_earlier_blocks(start, block), self.buffers.shelf
+        witnesses = None if whole.witnesses is None else shelf.put(whole.witnesses)
+        entry = shelf.put(whole.triangle.pack()), whole.tally, witnesses
         self._current = replace(self._state, partials={**self._state.partials, start: entry})
         return Outcome([verdicts])
 
@@ -169,7 +174,7 @@ class Filter:
             record = PartialRecord(
                 unit.name, start, stop, **vars(partial.tally), n_reserved=interval.n_reserved
             )
-            kept = record, shelf.put(partial.triangle.pack())
+            kept = record, shelf.put(partial.triangle.pack()), partial.witnesses
         others = {key: entry for key, entry in state.partials.items() if key != start}
         # A triangle that overflowed would spoil every later solution, so the filter starts again.
         self._current = _State(
@@ -180,10 +185,8 @@ class Filter:
     def _with_earlier_blocks(self, start: float, block: Partial) -> Partial:
         if start not in self._state.partials:
             return block
-        item, tally = self._state.partials[start]
-        triangle = Triangle.unpack(item.load())
-        triangle.merge(block.triangle)
-        return Partial(triangle, tally + block.tally)
+        triangle, tally, witnesses = self._state.partials[start]
+        return Partial(Triangle.unpack(triangle.load()), tally, witnesses and witnesses.load()).absorb(block)
 
     def _running(self) -> Information | None:
         if (running := self._state.running) is None:
