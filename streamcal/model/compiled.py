@@ -67,16 +67,6 @@ class Model:
     def columns(self) -> Array:
         return tile_columns(self.spec.n_components, self.spec.tau_order)
 
-    @functools.cached_property
-    def influence(self) -> Floats:
-        """For each coefficient, the most that a unit change moves the profile, as a share of its peak.
-
-        Zero for the τ terms, which average out over an exposure.
-        """
-        centred = self.component_rows(Windows.zeros(1, 0, 0))[0]
-        largest = np.abs(centred).max(axis=0)
-        return self.layout.spread(largest[:-1] / largest[-1], np.eye(self.spec.tau_order)[0])
-
     def component_rows(self, windows: Windows) -> Floats:
         """(windows, samples, τ terms × components + 1): each component integrated over τ, then the mean."""
         tiles = self.design.tiles(windows.records)

@@ -22,6 +22,7 @@ _IMITATED, _LEAST_MISFIT = 0.5, 0.002
 _LEAST_PIXELS = 0.003
 # An offset of the samples is left alone while it is under this share of their mean peak.
 _LEAST_OFFSET = 1e-4
+_FIT_BIAS = 0.15  # of a faint window's fitted background, in its own σ
 # How far a basis's mean profile may be from the truth: in the light within the window, and in its pedestal.
 _LIGHT_PRIOR = 0.02
 _SHIFT_VARIATION = 0.03  # pixels, over the dependences; it matters only among a few windows
@@ -156,7 +157,10 @@ class Survey:
         covariance = np.linalg.inv(found.information + precision)
         offset = float(found.trend[0])
         varies = bool(found.variance or stated[use].any())
-        if not varies and abs(offset) < max(CLIP_SIGMA * math.sqrt(covariance[0, 0]), self._least_offset):
+        bias = _FIT_BIAS * math.sqrt(middle(self._fits.variances[:, BACKGROUND]))
+        if not varies and abs(offset) < max(
+            CLIP_SIGMA * math.sqrt(covariance[0, 0]), bias, self._least_offset
+        ):
             return -fitted
         levels = np.full(len(result.windows), offset)
         result.findings.background_offset = offset

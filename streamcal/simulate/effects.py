@@ -18,6 +18,11 @@ _LIMITS = {
     "cti": (0, 20),
     "ac_location": (0, 20),
     "spoilt": (0, 1),
+    "pairs": (0, 1),
+    "location_error": (0, 2),
+    "flux_error": (0, 0.2),
+    "background_left": (-1e6, 1e6),
+    "background_error": (0, 1e6),
 }
 
 
@@ -51,6 +56,16 @@ class Effects:
         A factor on how a 1D profile changes with `source_ac`. At 1, as the optics have it.
     spoilt : float
         The fraction of windows with a cosmic ray or a companion.
+    pairs : float
+        The fraction of stars that are pairs, 0.3 to 1 pixel apart, with flux ratios of 0.1 to 1.
+    location_error, flux_error : float
+        The rms error of `source_al` and `source_ac`, in pixels, and of `flux`, as a share of it.
+    background_left, background_error : float
+        The mean and the rms scatter of the background that is left in, in electrons a sample.
+    noisy_variance : bool
+        Write a `variance` that is made from the noisy samples.
+    omit : tuple of str
+        Columns to leave out, such as `source_al` and `flux`.
     magnitudes : (bright, faint), optional
         The range of G for every unit. By default each gate and window class has its own.
     """
@@ -68,6 +83,13 @@ class Effects:
     cti: float = 0.0
     ac_location: float = 0.0
     spoilt: float = 0.0
+    pairs: float = 0.0
+    location_error: float = 0.0
+    flux_error: float = 0.0
+    background_left: float = 0.0
+    background_error: float = 0.0
+    noisy_variance: bool = False
+    omit: tuple[str, ...] = ()
     magnitudes: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:

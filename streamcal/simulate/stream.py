@@ -12,7 +12,7 @@ from streamcal.arrays import Array
 from streamcal.errors import StreamcalError
 from streamcal.instrument import Instrument, Unit, load_instrument
 from streamcal.instrument.schema import suggestion
-from streamcal.simulate import detector
+from streamcal.simulate import detector, faults
 from streamcal.simulate.device import MU_RANGE, Device, across
 from streamcal.simulate.effects import Effects
 from streamcal.simulate.imaging import Imager, Stars
@@ -116,7 +116,7 @@ class _Stream:
     ) -> None:
         self._instrument, self._imagers = instrument, imagers
         self._truth, self._reserved, self._effects = truth, reserved, effects
-        self._sky, self._spoiler, self._noise = np.random.default_rng(seed).spawn(3)
+        self._sky, self._spoiler, self._noise, self._faults = np.random.default_rng(seed).spawn(4)
         self._names = pa.array([imager.unit.name for imager in imagers])
         self._sizes = np.array([imager.geometry.size for imager in imagers])
         self._fov = np.array([[imager.fov] for imager in imagers])
@@ -143,27 +143,42 @@ class _Stream:
     def _draw(self, time: Array) -> pa.RecordBatch:
         columns, stars = self._stars(time)
         spoilt = self._spoiler.random(time.shape) < self._effects.spoilt
-        samples, truths = [], []
+        paired = self._faults.random(time.shape) < self._effects.pairs
+        left = self._faults.normal(self._effects.background_left, self._effects.background_error, time.shape)
+        columns |= faults.miscatalogued(self._faults, stars, self._effects)
+        columns["background"] = self._background - left
+        samples, truths, variances = [], [], []
         for index, imager in enumerate(self._imagers):
             own = Stars(*(column[index] for column in stars))
             profiles = imager.profiles(own, self._effects)
             electrons = profiles * own.flux[:, None, None]
             if spoilt[index].any():
                 self._spoil(imager, own, electrons, np.flatnonzero(spoilt[index]))
+            if len(rows := np.flatnonzero(paired[index])):
+                electrons[rows] += faults.split_in_two(self._faults, imager, own.take(rows), self._effects)
+            background = self._background[index, 0]
             if self._effects.noise:
-                background = self._background[index, 0]
                 electrons = detector.read_out(self._noise, electrons, background, imager.unit.read_noise)
-            samples.append(electrons.astype(np.float32).ravel())
+            if self._effects.noisy_variance:
+                variance = np.maximum(electrons + background, 0) + imager.unit.read_noise**2
+                variances.append(variance.astype(np.float32).ravel())
+            samples.append((electrons + left[index, :, None, None]).astype(np.float32).ravel())
             if self._truth:
                 truths.append(profiles.ravel())
         table = {"unit": self._names.take(np.repeat(np.arange(len(time)), time.shape[1]))}
         for name, column in columns.items():
             table[name] = pa.array(np.broadcast_to(column, time.shape).ravel())
         table["samples"] = self._lists(samples, time.shape[1])
+        if variances:
+            table["variance"] = self._lists(variances, time.shape[1])
         if self._truth:
             table["truth"] = self._lists(truths, time.shape[1])
-            table["spoilt"] = pa.array(spoilt.ravel())
-        return pa.RecordBatch.from_pydict(table)
+            table["spoilt"] = pa.array((spoilt | paired).ravel())
+        if unknown := [name for name in self._effects.omit if name not in table]:
+            raise StreamcalError(f"Cannot omit `{unknown[0]}`. {suggestion(unknown[0], table)}")
+        return pa.RecordBatch.from_pydict(
+            {name: table[name] for name in table if name not in self._effects.omit}
+        )
 
     def _stars(self, time: Array) -> tuple[dict[str, Array], Stars]:
         """The columns to write, and what the profiles depend on."""

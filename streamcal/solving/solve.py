@@ -18,15 +18,12 @@ from streamcal.solving.misfit import fit_flux as fit_flux
 from streamcal.solving.partial import Partial
 from streamcal.solving.running import Information
 from streamcal.solving.triangle import Triangle
+from streamcal.solving.weakness import is_weak
 from streamcal.store.covariance import ShelvedRoot
 from streamcal.store.shelf import Shelf
 
 MAX_SCORED = 256
 _LAG_CHI2 = 3.0
-# A solution is weak if the data take less than this much off some coefficient's prior error, while that
-# error could move the profile by more than this share of its peak.
-_WEAK_ERROR = 0.25
-_WEAK_INFLUENCE = 0.01
 
 
 def with_prior(information: Triangle, prior: Floats) -> tuple[Floats, Floats]:
@@ -56,7 +53,7 @@ def solve(
         coefficients, root = with_prior(information.triangle, model.prior)
         errors = np.sqrt(np.einsum("ij,ij->i", root, root))
         chi2 = float(np.sum((partial.triangle.matrix @ np.append(coefficients, -1)) ** 2))
-        weak = np.any((errors > _WEAK_ERROR * model.prior) & (errors * model.influence > _WEAK_INFLUENCE))
+        weak = is_weak(model, coefficients, root, information.n_data, chi2 / max(tally.n_data, 1))
     status = "weak" if weak else "ok"
     if not (
         np.isfinite(chi2)

@@ -180,7 +180,7 @@ def test_a_dependence_is_needed_only_by_the_units_that_use_it():
         (table(1, fov=[1], row=[1]).drop_columns("unit"), "no column `strip`"),
         (table(time=None), "no column `time`"),
         (table(samples=None), "no column `samples`"),
-        (table(unit=PSF, source_ac=None), f"no column `source_ac`, which unit {PSF} needs"),
+        (table(unit=PSF, ac_rate=None), f"no column `ac_rate`, which unit {PSF} needs"),
         (table(1, mu=["12"]), "`mu` is string, but `mu` must be one number a row"),
         (table(1, time=pa.array([1], pa.timestamp("ns"))), "`time` is timestamp.*time.unit"),
         (table(1, samples=[1.0]), "`samples` must be a list of numbers"),
