@@ -56,6 +56,13 @@ def _effect(name: str, text: str) -> Callable[[Callable[..., None]], Callable[..
 @_effect("--cti", "Strength; 1 trails up to 1 % of the charge.  [default: 0]")
 @_effect("--ac-location", "Strength of a 1D profile's dependence on source_ac.  [default: 0]")
 @_effect("--spoilt", "Fraction of windows with a cosmic ray or a companion.  [default: 0]")
+@_effect("--pairs", "Fraction of stars that are pairs, 0.3 to 1 pixel apart.  [default: 0]")
+@_effect("--location-error", "Rms error of source_al and source_ac, pixels.  [default: 0]")
+@_effect("--flux-error", "Rms error of flux, as a share of it.  [default: 0]")
+@_effect("--background-left", "Background left in, electrons a sample.  [default: 0]")
+@_effect("--background-error", "Its rms scatter between windows.  [default: 0]")
+@click.option("--noisy-variance", is_flag=True, help="Add a `variance` made from the noisy samples.")
+@click.option("--omit", metavar="COLUMN", multiple=True, help="Leave this column out. May be repeated.")
 def command(
     output: str,
     instrument: str,
