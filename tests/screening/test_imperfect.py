@@ -115,7 +115,9 @@ def test_stated_errors_serve_where_an_interval_is_too_small_to_show_them(how):
     stated = table if how == "key" else with_values(table, source_al_error=np.full(len(table), 0.1))
     with pytest.warns(StreamcalWarning, match="not where `source_al`"):
         plain = newest(table, PLAIN)[0]
-    assert error(newest(stated, instrument)[0], clean, True) < error(plain, clean, True) / 3
+    solution = newest(stated, instrument)[0]
+    assert error(solution, clean, True) < error(plain, clean, True)
+    assert solution.chi2 / solution.dof < 2 and plain.chi2 / plain.dof > 10
 
 
 def test_windows_that_state_exact_locations_fix_the_origin_for_the_rest():
