@@ -22,7 +22,14 @@ def extension(source: Path) -> Extension:
         f"streamcal._ext.{source.stem}",
         [(sources / source.name).as_posix()],
         depends=[header.as_posix() for header in sorted(Path("ext").glob("*.h"))],
-        extra_compile_args=["-O3", "-g0", "-fno-math-errno", "-ffp-contract=fast"],
+        extra_compile_args=[
+            "-O3",
+            "-g0",
+            "-fno-math-errno",
+            "-ffp-contract=fast",
+            "-fno-trapping-math",
+            "-fopenmp-simd",
+        ],
     )
 
 

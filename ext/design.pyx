@@ -1,52 +1,61 @@
 """Design rows, and the loop that takes windows through screening into a fold."""
 
-from libc.math cimport NAN, isnan
-
-from streamcal._ext.folds cimport Fold
-from streamcal._ext.monomials cimport Monomials
-from streamcal._ext.record cimport AC_RATE, AL_RATE, N_FIELDS, SOURCE_AC, SOURCE_AL, samples_of
-from streamcal._ext.screen cimport Screen
-from streamcal._ext.simd cimport kernels, require, zeros
-from streamcal._ext.stencil cimport Sampling, Stencil
+from streamcal._ext.monomials cimport Monomials, Polynomials
+from streamcal._ext.record cimport AC_RATE, AL_RATE, N_FIELDS, SOURCE_AC, SOURCE_AL
+from streamcal._ext.screen cimport ACCEPTED, N_RESULTS
+from streamcal._ext.simd cimport LANES, kernels, require, zeros
 
 import numpy as np
 
-# 80 % of a Gaussian lies within this many σ. streamcal.calibrate.pilot takes the matching quantile.
-cdef double GAUSSIAN_80 = 1.2815515655446004
-
 
 cdef class Design:
-    """Evaluates all components at once, eight to a tile.
+    """Evaluates all components at once, a tile at a time; simd.h shows the layout.
 
-    table : (n_tiles, plane, 8). Lane n is component n + 1; the very last lane is the mean.
+    table : (n_tiles, plane, LANES). Column n is component n + 1; the very last column is the mean.
 
-    A window's rows are tiled (n_tau * n_tiles, n_samples, 8).
+    A window's rows B are (n_tau * n_tiles, n_samples, LANES): the same columns again for each τ term.
     """
 
-    cdef Sampling sampling
-    cdef const double[:, :, ::1] table
-    cdef const int[::1] bases
-    cdef readonly int n_tiles
-
     def __init__(self, Sampling sampling not None, const double[:, :, ::1] table):
-        require(table.shape[0] > 0 and table.shape[1] == sampling.plane and table.shape[2] == 8, "table")
+        require(table.shape[0] > 0 and table.shape[1] == sampling.plane and table.shape[2] == LANES, "table")
         self.sampling, self.table, self.n_tiles = sampling, table, table.shape[0]
         al, ac = np.indices((sampling.n_al, sampling.n_ac)).reshape(2, -1)
-        self.bases = (16 * (al * sampling.bin_al * sampling.n_columns + ac * sampling.bin_ac)).astype(np.intc)
+        pixels = al * sampling.bin_al * sampling.n_columns + ac * sampling.bin_ac
+        self.bases = (2 * LANES * pixels).astype(np.intc)  # two coefficients a pixel
 
-    cdef void fill(self, Stencil stencil, const double* record, double* out) noexcept nogil:
-        cdef int n = self.sampling.n_samples, tile
+    cdef void fill(self, Stencil stencil, const double* record, double* rows_out) noexcept nogil:
+        """B[t, s, n] = Σ_k weights[k, t] table[base of s + tap k, n]"""
+        cdef int tile_size = LANES * self.sampling.n_samples, tile
         stencil.build(record[SOURCE_AL], record[SOURCE_AC], record[AL_RATE], record[AC_RATE], 1)
-        stencil.list_taps(8, False)
+        stencil.list_taps(LANES, False)
         for tile in range(self.n_tiles):
-            kernels().blend(&self.table[tile, 0, 0], &self.bases[0], n, &stencil.taps[0], stencil.n_taps,
-                            &stencil.weights[0], self.sampling.n_tau, out + 8 * n * tile,
-                            8 * n * self.n_tiles)
+            kernels().blend(&self.table[tile, 0, 0], &self.bases[0], self.sampling.n_samples,
+                            &stencil.taps[0], stencil.n_taps, &stencil.weights[0], self.sampling.n_tau,
+                            rows_out + tile_size * tile, tile_size * self.n_tiles)
+
+    cdef void mean_of(self, const double* rows, double* mean_out) noexcept nogil:
+        cdef int n = self.sampling.n_samples, s
+        for s in range(n):
+            mean_out[s] = rows[LANES * ((self.n_tiles - 1) * n + s) + LANES - 1]
+
+    cdef void add(self, const double* rows, Screen screen, const double* record, double* work,
+                  Fold fold) noexcept nogil:
+        """Fold [diag(factor) B | target] for the window that the screen has weighed. `work` is like B."""
+        cdef int n = self.sampling.n_samples, term, s
+        cdef double* column
+        kernels().scale(rows, n, fold.n_tiles, screen.window.factor, work)
+        # The mean has no parameters. Its columns are cleared, and the last takes the right-hand side.
+        for term in range(1, self.sampling.n_tau + 1):
+            column = work + LANES * n * (term * self.n_tiles - 1) + LANES - 1
+            for s in range(n):
+                column[LANES * s] = screen.window.target[s] if term == self.sampling.n_tau else 0
+        fold.add(work, n, record)
 
     def tiles(self, const double[:, ::1] records):
-        """The unweighted rows of each window."""
+        """(n_windows, n_tau * n_tiles, n_samples, LANES): each window's B."""
         require(records.shape[1] >= N_FIELDS, "records")
-        result = zeros((records.shape[0], self.sampling.n_tau * self.n_tiles, self.sampling.n_samples, 8))
+        shape = records.shape[0], self.sampling.n_tau * self.n_tiles, self.sampling.n_samples, LANES
+        result = zeros(shape)
         cdef double[:, :, :, ::1] out = result
         cdef Stencil stencil = Stencil(self.sampling)
         cdef Py_ssize_t index
@@ -56,79 +65,39 @@ cdef class Design:
         return result
 
     def sweep(self, const double[:, ::1] records, const Py_ssize_t[::1] order, Screen screen not None,
-              Monomials monomials not None, const double[:, ::1] pilot, Fold fold=None,
-              const double[::1] weights=None, const double[:, :, :, ::1] tiles=None,
-              double[:, ::1] misfit_out=None, unsigned char[:, ::1] levels_out=None):
+              Monomials monomials not None, const double[:, ::1] pilot, Fold fold not None,
+              const double[::1] weights=None):
         """Judge the windows records[order] against the pilot, and add the accepted ones to the fold.
 
-        pilot : (monomials.size, 8 * n_tiles) each lane's weight as a polynomial.
+        pilot : (monomials.size, LANES * n_tiles) each column's weight as a polynomial.
         weights : (n_records,) factors on each window's information.
-        tiles : the result of `tiles(records)`, to save computing it again.
-        misfit_out : (n_records, n_samples) the squared scatter that would put each sample on the edge of
-            the central 80 %; NaN where masked. levels_out : each sample's level.
 
-        Returns (len(order), 4): the verdict, the flux, χ² a sample, and the samples used.
+        Returns (len(order), N_RESULTS).
         """
-        cdef int n = self.sampling.n_samples, width = records.shape[1], n_lanes = 8 * self.n_tiles
-        cdef int all_tiles = self.sampling.n_tau * self.n_tiles, s, k, verdict
+        cdef int n = self.sampling.n_samples
         cdef Py_ssize_t count = records.shape[0], at, index
-        require(screen.n_samples == n and N_FIELDS + monomials.n_dependences <= screen.head, "screen")
-        require(width >= screen.head + (n + 1) // 2, "records")
+        screen.check(records, n, max(monomials.n_dependences, fold.monomials.n_dependences))
         require(order.shape[0] == 0 or 0 <= np.min(order) <= np.max(order) < count, "order")
-        require(pilot.shape[0] == monomials.size and pilot.shape[1] == n_lanes, "pilot")
-        require(fold is None or fold.n_tiles == all_tiles
-                and N_FIELDS + fold.monomials.n_dependences <= screen.head, "fold")
+        require(pilot.shape[1] == LANES * self.n_tiles, "pilot")
+        require(fold.n_tiles == self.sampling.n_tau * self.n_tiles, "fold")
         require(weights is None or weights.shape[0] == count, "weights")
-        require(tiles is None or np.shape(tiles) == (count, all_tiles, n, 8), "tiles")
-        require(misfit_out is None or np.shape(misfit_out) == np.shape(levels_out) == (count, n), "outputs")
 
-        result = np.empty((order.shape[0], 4))
+        result = np.empty((order.shape[0], N_RESULTS))
         cdef double[:, ::1] out = result
         cdef Stencil stencil = Stencil(self.sampling)
-        cdef double[:, :, ::1] work = zeros((all_tiles, n, 8))
-        cdef double[::1] model = np.empty(n), mean = np.empty(n), lanes = zeros((n_lanes,))
-        cdef double[::1] y = np.empty(monomials.size)
-        cdef int[::1] lane_bases = np.arange(0, n_lanes, 8, dtype=np.intc)
-        cdef int[::1] pilot_rows = np.arange(0, n_lanes * monomials.size, n_lanes, dtype=np.intc)
+        cdef Polynomials amplitudes = Polynomials(monomials, pilot)
+        cdef double[:, :, ::1] work = zeros((fold.n_tiles, n, LANES))
+        cdef double* rows = &work[0, 0, 0]
         cdef const double* record
-        cdef const double* rows
-        cdef const float* samples
         with nogil:
             for at in range(order.shape[0]):
                 index = order[at]
                 record = &records[index, 0]
-                if tiles is None:
-                    rows = &work[0, 0, 0]
-                    self.fill(stencil, record, &work[0, 0, 0])
-                else:
-                    rows = &tiles[index, 0, 0, 0]
-                monomials.at(record, &y[0])
-                kernels().blend(&pilot[0, 0], &lane_bases[0], self.n_tiles, &pilot_rows[0], monomials.size,
-                                &y[0], 1, &lanes[0], 0)
-                kernels().product(rows, n, self.n_tiles, &lanes[0], &model[0])
-                for s in range(n):
-                    mean[s] = rows[8 * ((self.n_tiles - 1) * n + s) + 7]
-
-                verdict = screen.judge(record, width, &model[0], &mean[0],
-                                       1 if weights is None else weights[index])
-                out[at, 0], out[at, 1] = verdict, screen.flux
-                out[at, 2], out[at, 3] = screen.chi2, screen.n_used
-                if misfit_out is not None:
-                    samples = samples_of(record, screen.head)
-                    for s in range(n):
-                        levels_out[index, s] = screen.levels[s]
-                        misfit_out[index, s] = NAN if screen.flux == 0 or isnan(samples[s]) else (
-                            ((samples[s] - screen.flux * model[s]) / GAUSSIAN_80) ** 2 - screen.noise[s]
-                        ) / (screen.flux * screen.envelope[s]) ** 2
-                if fold is None or verdict:
-                    continue
-                kernels().scale(rows, n, all_tiles, &screen.factors[0], &work[0, 0, 0])
-                # The mean has no parameters. Its lanes are cleared, and the last takes the right-hand side.
-                for s in range(n):
-                    for k in range(1, self.sampling.n_tau):
-                        work[k * self.n_tiles - 1, s, 7] = 0
-                    work[all_tiles - 1, s, 7] = screen.targets[s]
-                fold.add(&work[0, 0, 0], n, record)
-            if fold is not None:
-                fold.flush()
+                self.fill(stencil, record, rows)
+                kernels().product(rows, n, self.n_tiles, amplitudes.at(record), screen.window.model)
+                self.mean_of(rows, screen.window.mean)
+                if screen.judge(record, records.shape[1], &out[at, 0]) == ACCEPTED:
+                    screen.weigh(1 if weights is None else weights[index])
+                    self.add(rows, screen, record, rows, fold)
+            fold.flush()
         return result

@@ -3,21 +3,23 @@
 B is a window's weighted (samples, q + 1) matrix, right-hand side last; y is its p monomials.
 """
 
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dgemm
 
-from streamcal._ext.simd cimport kernels, require, zeros
+from streamcal._ext.simd cimport LANES, kernels, require, tiles_for, zeros
 
 import numpy as np
 
 cdef enum:
     STACK = 96  # windows reduced before their rows are folded
-    CHUNK = 96  # rows folded at a time
+    CHUNK = 96  # rows folded at a time: few enough for the level 2 cache, enough to pay for a pass
+    CHUNK_STRIDE = LANES * (CHUNK + 1)  # the spare row keeps the tiles out of each other's cache sets
+    GRAM_STACK = 65536  # numbers in the Gram matrices that wait for dgemm; half of the level 2 cache
 
 
 cdef class Fold:
     cdef void add(self, double* tiles, int n_rows, const double* record) noexcept nogil:
-        """Take one window's tiled B, which may be destroyed."""
+        """Take one window's tiled B (n_tiles, n_rows, LANES), which may be destroyed."""
 
     cdef void flush(self) noexcept nogil:
         """Finish with the windows held back."""
@@ -40,24 +42,25 @@ cdef class HouseholderFold(Fold):
     cdef int q, held
 
     def __init__(self, Monomials monomials not None, const int[::1] columns, int n_tiles):
-        require(columns.shape[0] > 1 and 0 <= np.min(columns) and np.max(columns) < 8 * n_tiles, "columns")
+        require(columns.shape[0] > 1 and 0 <= np.min(columns) and np.max(columns) < LANES * n_tiles, "columns")
         self.monomials, self.columns, self.n_tiles, self.q = monomials, columns, n_tiles, columns.shape[0] - 1
-        cdef int size = (self.q * monomials.size + 8) // 8 * 8
+        cdef int size = LANES * tiles_for(self.q * monomials.size + 1)
         self.local = self.triangle = zeros((size, size))
-        self.small = zeros((8 * n_tiles, 8 * n_tiles))
-        self.chunk = zeros((size // 8, CHUNK + 1, 8))
-        self.line = zeros((size,))
-        self.features = np.empty((STACK, monomials.size))
+        self.small = zeros((LANES * n_tiles, LANES * n_tiles))
+        self.chunk = zeros((size // LANES, CHUNK + 1, LANES))
+        self.line = zeros((size + LANES,))
+        self.features = np.zeros((STACK, monomials.size + LANES))
         self.stack = np.empty((STACK, (self.q + 1) * (self.q + 2) // 2))
         self.live = np.empty((STACK, self.q + 1), np.uint8)
 
     cdef void add(self, double* tiles, int n_rows, const double* record) noexcept nogil:
-        cdef int size = 8 * self.n_tiles, i, j
+        """B = Q S, and S ⊗ y has the same sums of products as B ⊗ y in fewer, shorter rows."""
+        cdef int size = LANES * self.n_tiles, i, j
         cdef double value, norm, largest = 0
         cdef double* out = &self.stack[self.held, 0]
         cdef const double* row
-        memset(&self.small[0, 0], 0, 8 * size * size)
-        kernels().fold(&self.small[0, 0], self.n_tiles, tiles, n_rows, 8 * n_rows, 0)
+        memset(&self.small[0, 0], 0, sizeof(double) * size * size)
+        kernels().fold(&self.small[0, 0], self.n_tiles, tiles, n_rows, LANES * n_rows, 0)
         for i in range(self.q + 1):
             row, norm = &self.small[self.columns[i], 0], 0
             for j in range(i, self.q + 1):
@@ -75,32 +78,29 @@ cdef class HouseholderFold(Fold):
 
     cdef void flush(self) noexcept nogil:
         cdef int p = self.monomials.size, n_tiles = self.chunk.shape[0], count = 0, first = 0, offset = 0
-        cdef int i, j, k, window, tile
+        cdef int i, window, tile
         cdef double* line = &self.line[0]
         cdef double* chunk = &self.chunk[0, 0, 0]
         cdef const double* row
-        cdef const double* y
         for i in range(self.q + 1):
             for window in range(self.held):
                 if not self.live[window, i]:
                     continue
                 if count == 0:
                     first = i * p
-                row, y = &self.stack[window, offset], &self.features[window, 0]
-                for j in range(i, self.q):
-                    for k in range(p):
-                        line[j * p + k] = row[j - i] * y[k]
+                # Row i of S ⊗ y: zeros, S[i, i:q] ⊗ y, and S[i, q].
+                row, tile = &self.stack[window, offset], first // LANES
+                kernels().outer(row, self.q - i, &self.features[window, 0], p, line + i * p)
                 line[self.q * p] = row[self.q - i]
-                for tile in range(first // 8, n_tiles):
-                    memcpy(&self.chunk[tile, count, 0], line + 8 * tile, 64)
+                kernels().place(line + LANES * tile, n_tiles - tile, &self.chunk[tile, count, 0], CHUNK_STRIDE)
                 count += 1
                 if count == CHUNK:
-                    kernels().fold(&self.local[0, 0], n_tiles, chunk, count, 8 * CHUNK + 8, first)
+                    kernels().fold(&self.local[0, 0], n_tiles, chunk, count, CHUNK_STRIDE, first)
                     count = 0
             offset += self.q + 1 - i
-            memset(line + i * p, 0, 8 * (p if i < self.q else 1))
+            memset(line + i * p, 0, sizeof(double) * (p if i < self.q else 1))
         if count:
-            kernels().fold(&self.local[0, 0], n_tiles, chunk, count, 8 * CHUNK + 8, first)
+            kernels().fold(&self.local[0, 0], n_tiles, chunk, count, CHUNK_STRIDE, first)
         self.held = 0
 
 
@@ -112,8 +112,8 @@ cdef class CondensedFold(Fold):
 
     def __init__(self, Monomials monomials not None, int n_tiles):
         require(n_tiles > 0, "n_tiles")
-        cdef int size = 32 * n_tiles * (n_tiles + 1)
-        cdef int depth = min(64, max(16, 65536 // size))  # so that the stack stays in the level 2 cache
+        cdef int size = LANES * LANES * n_tiles * (n_tiles + 1) // 2
+        cdef int depth = min(64, max(16, GRAM_STACK // size))
         self.monomials, self.n_tiles = monomials, n_tiles
         self.moments, self.grams = zeros((monomials.size, size)), zeros((depth, size))
         self.features = np.empty((depth, monomials.size))
@@ -126,6 +126,7 @@ cdef class CondensedFold(Fold):
             self.flush()
 
     cdef void flush(self) noexcept nogil:
+        """moments[k] += Σ_windows product_k BᵀB"""
         cdef int size = self.grams.shape[1], count = self.monomials.size
         cdef double one = 1
         if self.held:
@@ -139,7 +140,7 @@ cdef class CondensedFold(Fold):
         columns : as for HouseholderFold. products : (p, p); which monomial y_a y_b is.
         """
         cdef int q = columns.shape[0] - 1, p = products.shape[0], i, j, a, b, tile, start
-        require(q > 0 and 0 <= columns[0] and columns[q] < 8 * self.n_tiles, "columns")
+        require(q > 0 and 0 <= columns[0] and columns[q] < LANES * self.n_tiles, "columns")
         require(np.all(np.diff(columns) > 0), "columns must increase")
         require(products.shape[1] == p and 0 <= np.min(products) <= np.max(products) < self.monomials.size,
                 "products")
@@ -147,9 +148,10 @@ cdef class CondensedFold(Fold):
         cdef double[:, ::1] out = result
         with nogil:
             for i in range(q + 1):
-                tile = columns[i] // 8
-                start = 32 * tile * (2 * self.n_tiles - tile + 1)
-                start += columns[i] % 8 * 8 * (self.n_tiles - tile) - 8 * tile
+                # Where row columns[i] of a Gram matrix would have its column 0; see `gram` in simd.h.
+                tile = columns[i] // LANES
+                start = LANES * LANES * tile * (2 * self.n_tiles - tile + 1) // 2
+                start += LANES * (columns[i] % LANES * (self.n_tiles - tile) - tile)
                 for a in range(p if i < q else 1):
                     for j in range(i, q + 1):
                         for b in range(p if j < q else 1):

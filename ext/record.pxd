@@ -32,12 +32,3 @@ cdef inline double within(double value, double limit) noexcept nogil:
 cdef inline double noise_floor(const double* record, double read_variance) noexcept nogil:
     """The variance of an empty sample. One electron² at least, so that no weight is infinite."""
     return larger(record[BACKGROUND] + read_variance, 1)
-
-
-cdef inline double table_variance(double given, double shortfall, double noise_slope) noexcept nogil:
-    """The table's variance for a sample that lies `shortfall` below its model.
-
-    One that was made from the sample holds `noise_slope` times the sample's noise. Low samples would then
-    weigh more than high ones, and pull a fit down by that many electrons.
-    """
-    return larger(given + noise_slope * shortfall, 0.3 * given)

@@ -13,9 +13,9 @@ from libc.math cimport NAN, fabs, isnan, sqrt
 from streamcal._ext.profile cimport Profiles
 from streamcal._ext.record cimport (
     AC_RATE, AL_RATE, FLUX as GIVEN_FLUX, N_FIELDS, SOURCE_AC, SOURCE_AL, larger, noise_floor, samples_of,
-    table_variance, variance_of, within,
+    variance_of, within,
 )
-from streamcal._ext.simd cimport LANES, kernels, require, zeros
+from streamcal._ext.simd cimport LANES, kernels, require, table_variance, zeros
 
 import numpy as np
 
@@ -64,7 +64,7 @@ cdef class Refitter:
     """One thread's fitter.
 
     head : the number of float64 values before a record's samples.
-    noise_slope : see `table_variance`.
+    noise_slope : see `table_variance` in simd.h.
     free : (4,) whether to fit AL, AC, flux and background. A flux that is NaN is always fitted.
     """
 

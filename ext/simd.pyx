@@ -4,6 +4,9 @@ import math
 
 import numpy as np
 
+cdef extern from "simd_dispatch.h":
+    int usable_kernels(const Kernels** out)
+
 cdef const Kernels* usable[3]
 cdef int n_usable = usable_kernels(usable)
 cdef const Kernels* chosen = usable[n_usable - 1]
@@ -27,8 +30,8 @@ def use_instruction_set(name):
 cpdef zeros(shape):
     """A float64 array that starts on a cache line."""
     size = math.prod(shape)
-    memory = np.zeros(size + 8)
-    start = -memory.__array_interface__["data"][0] % 64 // 8
+    memory = np.zeros(size + LANES)
+    start = -memory.__array_interface__["data"][0] // memory.itemsize % LANES
     return memory[start:start + size].reshape(shape)
 
 

@@ -1,21 +1,24 @@
 /* The body of simd.h for vectors of WIDTH doubles. Included once for each width. */
 
-typedef double NAMED(vector) __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+typedef double NAMED(vector) __attribute__((vector_size(sizeof(double) * WIDTH), aligned(sizeof(double)), may_alias));
 #define V NAMED(vector)
 #define AT(pointer) (*(V *)(pointer))
 #define ZERO ((V){0})
 #define INLINE static inline __attribute__((always_inline)) TARGET
+#define MOST_BLOCKS 8  /* vectors that `blend` sums at once, for each of its outputs */
+#define MOST_OUTPUTS 4
+#define STRIP 3        /* vectors that take a panel's reflections at once: WIDTH * STRIP sums fit the registers */
 /* Where the columns of vector `index` start in a tiled matrix. */
-#define COLUMN(index, tile_stride) ((index) * WIDTH / 8 * (tile_stride) + (index) * WIDTH % 8)
+#define COLUMN(index, tile_stride) ((index) * WIDTH / LANES * (tile_stride) + (index) * WIDTH % LANES)
 
 INLINE void NAMED(blend_block)(const double *source, const int *bases, int n_bases, const int *taps,
                                int n_taps, const double *weights, const int n_out, const int block,
                                double *out, ptrdiff_t out_stride)
 {
     for (int first = 0; first < n_bases; first += block)
-        for (int lane = 0; lane < 8; lane += WIDTH) {
-            const double *from[8];
-            V sum[8][4];
+        for (int lane = 0; lane < LANES; lane += WIDTH) {
+            const double *from[MOST_BLOCKS];
+            V sum[MOST_BLOCKS][MOST_OUTPUTS];
             UNROLLED for (int b = 0; b < block; b++) {
                 from[b] = source + lane + bases[first + b < n_bases ? first + b : first];
                 UNROLLED for (int t = 0; t < n_out; t++) sum[b][t] = ZERO;
@@ -30,7 +33,7 @@ INLINE void NAMED(blend_block)(const double *source, const int *bases, int n_bas
             UNROLLED for (int b = 0; b < block; b++)
                 if (first + b < n_bases) {
                     UNROLLED for (int t = 0; t < n_out; t++)
-                        AT(out + t * out_stride + 8 * (first + b) + lane) = sum[b][t];
+                        AT(out + t * out_stride + LANES * (first + b) + lane) = sum[b][t];
                 }
         }
 }
@@ -43,7 +46,12 @@ static TARGET void NAMED(blend)(const double *source, const int *bases, int n_ba
 #define BLEND(n, block) \
     NAMED(blend_block)(source, bases, n_bases, taps, n_taps, weights, n, block, out, out_stride)
     switch (n_out) {
-    case 1: BLEND(1, 6); break;
+    case 1:
+        if (n_bases <= 3) BLEND(1, 3);
+        else if (n_bases <= 4) BLEND(1, 4);
+        else if (n_bases <= 6) BLEND(1, 6);
+        else BLEND(1, 8);
+        break;
     case 2: BLEND(2, 6); break;
     case 3: BLEND(3, WIDTH == 8 ? 6 : 4); break;
     default: BLEND(4, WIDTH == 8 ? 6 : 2);
@@ -53,12 +61,12 @@ static TARGET void NAMED(blend)(const double *source, const int *bases, int n_ba
 
 /* sum[c][v] = the dot product of column c of `panel` with each column of strip[v]. */
 INLINE void NAMED(dots)(const double *panel, double *const *strip, const int n_vectors, int n_rows,
-                        V sum[WIDTH][3])
+                        V sum[WIDTH][STRIP])
 {
     UNROLLED for (int c = 0; c < WIDTH; c++)
         UNROLLED for (int v = 0; v < n_vectors; v++) sum[c][v] = ZERO;
-    for (ptrdiff_t i = 0; i < 8 * n_rows; i += 8) {
-        V row[3];
+    for (ptrdiff_t i = 0; i < LANES * n_rows; i += LANES) {
+        V row[STRIP];
         UNROLLED for (int v = 0; v < n_vectors; v++) row[v] = AT(strip[v] + i);
         UNROLLED for (int c = 0; c < WIDTH; c++)
             UNROLLED for (int v = 0; v < n_vectors; v++) sum[c][v] += panel[i + c] * row[v];
@@ -81,10 +89,12 @@ INLINE V NAMED(advance)(double *row, int previous, int c, V step, double step_c,
     return sum + lead * updated;
 }
 
+/* Zero WIDTH columns of the rows into the triangle's `corner`, one reflector at a time. With x the column
+ * and r the diagonal:  r' = -sign(r) sqrt(r^2 + x'x),  head = r - r',  gain = -1 / (r' head). */
 INLINE void NAMED(factor_panel)(double *corner, ptrdiff_t n, double *panel, int n_rows,
                                 NAMED(Reflectors) *out)
 {
-    static const double later[16] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 1, 1};
+    static const double later[2 * LANES] = {0, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 1, 1};
     V step = ZERO;
     UNROLLED for (int c = 0; c < WIDTH; c++) {
         V sum[4] = {ZERO, ZERO, ZERO, ZERO};
@@ -92,10 +102,10 @@ INLINE void NAMED(factor_panel)(double *corner, ptrdiff_t n, double *panel, int 
         int i = 0;
         for (; i + 4 <= n_rows; i += 4)
             UNROLLED for (int k = 0; k < 4; k++)
-                sum[k] = NAMED(advance)(panel + 8 * (i + k), previous, c, step, step[c], sum[k]);
+                sum[k] = NAMED(advance)(panel + LANES * (i + k), previous, c, step, step[c], sum[k]);
         for (; i < n_rows; i++)
-            sum[0] = NAMED(advance)(panel + 8 * i, previous, c, step, step[c], sum[0]);
-        const V dot = (sum[0] + sum[1]) + (sum[2] + sum[3]);
+            sum[0] = NAMED(advance)(panel + LANES * i, previous, c, step, step[c], sum[0]);
+        const V dot = (sum[0] + sum[1]) + (sum[2] + sum[STRIP]);
         AT(out->overlap[c]) = dot;
         /* Below this, squares lose bits to underflow and the reflector would not be orthogonal. */
         if (!(dot[c] > 1e-280)) {
@@ -106,18 +116,21 @@ INLINE void NAMED(factor_panel)(double *corner, ptrdiff_t n, double *panel, int 
         double *row = corner + c * n;
         const double old = row[c], diagonal = -copysign(sqrt(old * old + dot[c]), old);
         const double head = out->head[c] = old - diagonal, gain = out->gain[c] = -1 / (diagonal * head);
-        step = (head * AT(row) + dot) * AT(later + 7 - c) * gain;
+        step = (head * AT(row) + dot) * AT(later + LANES - 1 - c) * gain;
         AT(row) -= head * step;
         row[c] = diagonal;
     }
 }
 
+/* Apply a panel's reflectors to a strip of later columns, `top` in the triangle and A in the rows:
+ *     step[c] = gain[c] (head[c] top[c] + x_c' A - sum_{d<c} overlap[c][d] step[d]),
+ *     top[c] -= head[c] step[c],    A -= sum_c x_c step[c]. */
 INLINE void NAMED(reflect)(double *top, ptrdiff_t n, const double *panel, double *rows, int n_rows,
                            ptrdiff_t tile_stride, int first, const int n_vectors,
                            const NAMED(Reflectors) *with)
 {
-    double *strip[3];
-    V step[WIDTH][3];
+    double *strip[STRIP];
+    V step[WIDTH][STRIP];
     UNROLLED for (int v = 0; v < n_vectors; v++) {
         strip[v] = rows + COLUMN(first + v, tile_stride);
         UNROLLED for (int c = 0; c < WIDTH; c++) __builtin_prefetch(top + c * n + (first + v) * WIDTH, 1);
@@ -131,8 +144,8 @@ INLINE void NAMED(reflect)(double *top, ptrdiff_t n, const double *panel, double
             step[c][v] = with->gain[c] * sum;
             AT(entry) -= with->head[c] * step[c][v];
         }
-    for (ptrdiff_t i = 0; i < 8 * n_rows; i += 8) {
-        V row[3];
+    for (ptrdiff_t i = 0; i < LANES * n_rows; i += LANES) {
+        V row[STRIP];
         UNROLLED for (int v = 0; v < n_vectors; v++) row[v] = AT(strip[v] + i);
         UNROLLED for (int c = 0; c < WIDTH; c++)
             UNROLLED for (int v = 0; v < n_vectors; v++) row[v] -= panel[i + c] * step[c][v];
@@ -143,15 +156,15 @@ INLINE void NAMED(reflect)(double *top, ptrdiff_t n, const double *panel, double
 static TARGET void NAMED(fold)(double *triangle, int n_tiles, double *rows, int n_rows,
                                ptrdiff_t tile_stride, int first_column)
 {
-    const ptrdiff_t n = 8 * n_tiles;
+    const ptrdiff_t n = LANES * n_tiles;
     const int n_vectors = n / WIDTH;
     for (int p = first_column / WIDTH; p < n_vectors; p++) {
         NAMED(Reflectors) with;
         double *top = triangle + p * WIDTH * n, *panel = rows + COLUMN(p, tile_stride);
         NAMED(factor_panel)(top + p * WIDTH, n, panel, n_rows, &with);
         int v = p + 1;
-        for (; v + 3 <= n_vectors; v += 3)
-            NAMED(reflect)(top, n, panel, rows, n_rows, tile_stride, v, 3, &with);
+        for (; v + STRIP <= n_vectors; v += STRIP)
+            NAMED(reflect)(top, n, panel, rows, n_rows, tile_stride, v, STRIP, &with);
         if (n_vectors - v == 2)
             NAMED(reflect)(top, n, panel, rows, n_rows, tile_stride, v, 2, &with);
         else if (n_vectors - v == 1)
@@ -162,10 +175,10 @@ static TARGET void NAMED(fold)(double *triangle, int n_tiles, double *rows, int 
 INLINE void NAMED(gram_strip)(const double *rows, int n_rows, int p, int first, const int n_vectors,
                               double *out, ptrdiff_t out_stride)
 {
-    double *strip[3];
-    V sum[WIDTH][3];
-    UNROLLED for (int v = 0; v < n_vectors; v++) strip[v] = (double *)rows + COLUMN(first + v, 8 * n_rows);
-    NAMED(dots)(rows + COLUMN(p, 8 * n_rows), strip, n_vectors, n_rows, sum);
+    double *strip[STRIP];
+    V sum[WIDTH][STRIP];
+    UNROLLED for (int v = 0; v < n_vectors; v++) strip[v] = (double *)rows + COLUMN(first + v, LANES * n_rows);
+    NAMED(dots)(rows + COLUMN(p, LANES * n_rows), strip, n_vectors, n_rows, sum);
     UNROLLED for (int c = 0; c < WIDTH; c++)
         UNROLLED for (int v = 0; v < n_vectors; v++)
             AT(out + c * out_stride + (first + v) * WIDTH) = sum[c][v];
@@ -174,17 +187,17 @@ INLINE void NAMED(gram_strip)(const double *rows, int n_rows, int p, int first, 
 /* Entries left of a row's own vector are not written. */
 static TARGET void NAMED(gram)(const double *rows, int n_rows, int n_tiles, double *out)
 {
-    for (; n_tiles > 0; rows += 8 * n_rows, out += 64 * n_tiles--) {
-        const int n_vectors = 8 * n_tiles / WIDTH;
-        for (int p = 0; p < 8 / WIDTH; p++) {
-            double *to = out + p * WIDTH * 8 * n_tiles;
+    for (; n_tiles > 0; rows += LANES * n_rows, out += LANES * LANES * n_tiles--) {
+        const int n_vectors = LANES * n_tiles / WIDTH;
+        for (int p = 0; p < LANES / WIDTH; p++) {
+            double *to = out + p * WIDTH * LANES * n_tiles;
             int v = p;
-            for (; v + 3 <= n_vectors; v += 3)
-                NAMED(gram_strip)(rows, n_rows, p, v, 3, to, 8 * n_tiles);
+            for (; v + STRIP <= n_vectors; v += STRIP)
+                NAMED(gram_strip)(rows, n_rows, p, v, STRIP, to, LANES * n_tiles);
             if (n_vectors - v == 2)
-                NAMED(gram_strip)(rows, n_rows, p, v, 2, to, 8 * n_tiles);
+                NAMED(gram_strip)(rows, n_rows, p, v, 2, to, LANES * n_tiles);
             else if (n_vectors - v == 1)
-                NAMED(gram_strip)(rows, n_rows, p, v, 1, to, 8 * n_tiles);
+                NAMED(gram_strip)(rows, n_rows, p, v, 1, to, LANES * n_tiles);
         }
     }
 }
@@ -192,15 +205,22 @@ static TARGET void NAMED(gram)(const double *rows, int n_rows, int n_tiles, doub
 static TARGET void NAMED(product)(const double *rows, int n_rows, int n_tiles, const double *vector,
                                   double *out)
 {
-    for (int i = 0; i < n_rows; i++) {
-        V sum = ZERO;
-        for (int v = 0; v < 8 * n_tiles / WIDTH; v++)
-            sum += AT(rows + COLUMN(v, 8 * n_rows) + 8 * i) * AT(vector + v * WIDTH);
-        double lanes[WIDTH];
-        AT(lanes) = sum;
-        UNROLLED for (int half = WIDTH / 2; half > 0; half /= 2)
-            UNROLLED for (int lane = 0; lane < half; lane++) lanes[lane] += lanes[lane + half];
-        out[i] = lanes[0];
+    /* Several rows at once, so that no sum waits for the one before. */
+    enum { ROWS = 4 };
+    for (int first = 0; first < n_rows; first += ROWS) {
+        int row[ROWS];
+        V sum[ROWS];
+        UNROLLED for (int r = 0; r < ROWS; r++) row[r] = first + r < n_rows ? first + r : first, sum[r] = ZERO;
+        for (ptrdiff_t tile = 0; tile < n_tiles; tile++)
+            UNROLLED for (int lane = 0; lane < LANES; lane += WIDTH)
+                UNROLLED for (int r = 0; r < ROWS; r++)
+                    sum[r] += AT(rows + LANES * (tile * n_rows + row[r]) + lane) * AT(vector + LANES * tile + lane);
+        UNROLLED for (int r = 0; r < ROWS; r++) {
+            typedef double Pair __attribute__((vector_size(2 * sizeof(double))));
+            Pair pair = {sum[r][0], sum[r][1]};
+            UNROLLED for (int lane = 2; lane < WIDTH; lane += 2) pair += (Pair){sum[r][lane], sum[r][lane + 1]};
+            out[row[r]] = pair[0] + pair[1];
+        }
     }
 }
 
@@ -208,12 +228,29 @@ static TARGET void NAMED(scale)(const double *rows, int n_rows, int n_tiles, con
                                 double *out)
 {
     for (int tile = 0; tile < n_tiles; tile++)
-        for (int i = 0; i < n_rows; i++, rows += 8, out += 8)
-            UNROLLED for (int lane = 0; lane < 8; lane += WIDTH) AT(out + lane) = factors[i] * AT(rows + lane);
+        for (int i = 0; i < n_rows; i++, rows += LANES, out += LANES)
+            UNROLLED for (int lane = 0; lane < LANES; lane += WIDTH) AT(out + lane) = factors[i] * AT(rows + lane);
 }
 
+static TARGET void NAMED(outer)(const double *left, int n_left, const double *right, int n_right, double *out)
+{
+    for (int i = 0; i < n_left; i++, out += n_right) {
+        const double factor = left[i];
+        for (int j = 0; j < n_right; j += WIDTH) AT(out + j) = factor * AT(right + j);
+    }
+}
+
+static TARGET void NAMED(place)(const double *line, int n_tiles, double *out, ptrdiff_t tile_stride)
+{
+    for (int tile = 0; tile < n_tiles; tile++, line += LANES, out += tile_stride)
+        UNROLLED for (int lane = 0; lane < LANES; lane += WIDTH) AT(out + lane) = AT(line + lane);
+}
+
+#include "simd_screen.h"
+
 static const Kernels NAMED(kernels) = {
-    LABEL, NAMED(blend), NAMED(fold), NAMED(gram), NAMED(product), NAMED(scale),
+    LABEL, NAMED(blend), NAMED(fold), NAMED(gram), NAMED(product), NAMED(scale), NAMED(outer), NAMED(place),
+    NAMED(load), NAMED(expect), NAMED(best_flux), NAMED(compare), NAMED(weigh),
 };
 
 #undef V

@@ -18,10 +18,6 @@ cdef double NO_SMEAR_PIXELS = 1e-5
 cdef double[3] PIECE_NODES = [0.5 - 0.15 ** 0.5, 0.5, 0.5 + 0.15 ** 0.5]
 cdef double[3] PIECE_WEIGHTS = [5 / 18., 8 / 18., 5 / 18.]
 
-# The columns of Stencil.nodes; a weight for each τ polynomial follows.
-cdef enum:
-    AL, AC, LAG, WEIGHT
-
 
 cdef class Sampling:
     """Window geometry and quadrature. Tables are (2 * reach_al, n_columns), already summed over a sample.
@@ -50,25 +46,6 @@ cdef class Sampling:
         self.plane = 2 * self.reach_al * self.n_columns
 
 
-cdef inline void quartic(double t, double* out) noexcept nogil:
-    cdef double s = 1 - t
-    out[0] = s * s * s * s * (1 / 24.)
-    out[1] = ((((-4 * t + 12) * t - 6) * t - 12) * t + 11) * (1 / 24.)
-    out[2] = ((((6 * t - 12) * t - 6) * t + 12) * t + 11) * (1 / 24.)
-    out[3] = ((((-4 * t + 4) * t + 6) * t + 4) * t + 1) * (1 / 24.)
-    out[4] = t * t * t * t * (1 / 24.)
-
-
-cdef inline void quartic_slope(double t, double* out) noexcept nogil:
-    """Derivatives by the pixel, which is two steps of t."""
-    cdef double s = 1 - t
-    out[0] = -s * s * s * (1 / 3.)
-    out[1] = (((-4 * t + 9) * t - 3) * t - 3) * (1 / 3.)
-    out[2] = (((6 * t - 9) * t - 3) * t + 3) * (1 / 3.)
-    out[3] = (((-4 * t + 3) * t + 3) * t + 1) * (1 / 3.)
-    out[4] = t * t * t * (1 / 3.)
-
-
 cdef class Stencil:
     """One thread's scratch space for the stencil of the window in hand."""
 
@@ -78,7 +55,7 @@ cdef class Stencil:
         self.sampling = sampling
         self.weights = np.empty(4 * n_taps)
         self.taps = np.empty(n_taps, np.intc)
-        self.nodes = np.zeros((max(sampling.lags.shape[0], 3 * span), WEIGHT + 4))
+        self.nodes = np.zeros((max(sampling.lags.shape[0], 3 * span), NODE_WEIGHT + 4))
 
     cdef int place_nodes(self, double al, double ac, double al_rate, double ac_rate) noexcept nogil:
         """Where the first pixel falls in the table, at each node. Clamping keeps any input inside it."""
@@ -93,14 +70,16 @@ cdef class Stencil:
             ac_rate = 0
 
         if al_rate == 0 and ac_rate == 0 and self.sampling.n_tau == 1:
-            self.nodes[0, AL], self.nodes[0, AC], self.nodes[0, LAG], self.nodes[0, WEIGHT] = al, ac, 0, 1
+            self.nodes[0, NODE_AL], self.nodes[0, NODE_AC] = al, ac
+            self.nodes[0, NODE_LAG], self.nodes[0, NODE_WEIGHT] = 0, 1
             return 1
         if self.sampling.n_ac > 1:
             for k in range(self.sampling.lags.shape[0]):
-                lag = self.nodes[k, LAG] = self.sampling.lags[k]
-                self.nodes[k, AL], self.nodes[k, AC] = al - 2 * lag * al_rate, ac + 2 * lag * ac_rate
+                lag = self.nodes[k, NODE_LAG] = self.sampling.lags[k]
+                self.nodes[k, NODE_AL] = al - 2 * lag * al_rate
+                self.nodes[k, NODE_AC] = ac + 2 * lag * ac_rate
                 for t in range(self.sampling.n_tau):
-                    self.nodes[k, WEIGHT + t] = self.sampling.node_weights[k, t]
+                    self.nodes[k, NODE_WEIGHT + t] = self.sampling.node_weights[k, t]
             return self.sampling.lags.shape[0]
 
         # The LSF's smear, exactly, one polynomial piece at a time. A difference of two integrals would
@@ -112,56 +91,72 @@ cdef class Stencil:
         while low < high:
             edge = min(floor(low) + 1, high)
             for k in range(3):
-                self.nodes[count, AL] = low + (edge - low) * PIECE_NODES[k]
-                self.nodes[count, WEIGHT] = (edge - low) / width * PIECE_WEIGHTS[k]
+                self.nodes[count, NODE_AL] = low + (edge - low) * PIECE_NODES[k]
+                self.nodes[count, NODE_WEIGHT] = (edge - low) / width * PIECE_WEIGHTS[k]
                 count += 1
             low = edge
         return count
 
+    cdef void bound(self, int n_nodes) noexcept nogil:
+        """The box of coefficients that the nodes touch. They run one way, so the ends bound them all."""
+        cdef const double* first = &self.nodes[0, 0]
+        cdef const double* last = &self.nodes[n_nodes - 1, 0]
+        self.first_al = <int>min(first[NODE_AL], last[NODE_AL]) - 2
+        self.count_al = <int>larger(first[NODE_AL], last[NODE_AL]) + 3 - self.first_al
+        self.first_ac, self.count_ac = 0, 1
+        if self.sampling.n_ac > 1:
+            self.first_ac = <int>min(first[NODE_AC], last[NODE_AC]) - 2
+            self.count_ac = <int>larger(first[NODE_AC], last[NODE_AC]) + 3 - self.first_ac
+
     cdef void build(self, double al, double ac, double al_rate, double ac_rate, int n_out) noexcept nogil:
         """Fill weights (count_al, count_ac, n_tau, n_out).
 
-        The outputs are the value, then its derivatives by source_al, source_ac and ac_rate.
+        weights[a, b, t] = Σ_k node_weights[k, t] f_a(u_k) g_b(v_k), with f and g the five quartic B-splines
+        that reach a node. The outputs are the value, then its derivatives by source_al, source_ac and ac_rate.
         """
         cdef int n_nodes = self.place_nodes(al, ac, al_rate, ac_rate), n_tau = self.sampling.n_tau
         cdef int width = 5 if self.sampling.n_ac > 1 else 1, k, a, b, t, cell_al, cell_ac
         cdef double[5] f, g, df, dg
         cdef double weight
         cdef double* out
-        # The nodes run one way, so the first and last bound them all.
-        self.first_al = <int>min(self.nodes[0, AL], self.nodes[n_nodes - 1, AL]) - 2
-        self.count_al = <int>larger(self.nodes[0, AL], self.nodes[n_nodes - 1, AL]) + 3 - self.first_al
-        self.first_ac, self.count_ac, self.n_out = 0, 1, n_out
-        if width > 1:
-            self.first_ac = <int>min(self.nodes[0, AC], self.nodes[n_nodes - 1, AC]) - 2
-            self.count_ac = <int>larger(self.nodes[0, AC], self.nodes[n_nodes - 1, AC]) + 3 - self.first_ac
-        memset(&self.weights[0], 0, 8 * self.count_al * self.count_ac * n_tau * n_out)
+        self.bound(n_nodes)
+        self.n_out = n_out
+        memset(&self.weights[0], 0, sizeof(double) * self.count_al * self.count_ac * n_tau * n_out)
 
         g[0], dg[0], cell_ac = 1, 0, 2
         for k in range(n_nodes):
-            cell_al = <int>self.nodes[k, AL]
-            quartic(self.nodes[k, AL] - cell_al, f)
+            cell_al = <int>self.nodes[k, NODE_AL]
+            quartic(self.nodes[k, NODE_AL] - cell_al, f)
             if n_out > 1:
-                quartic_slope(self.nodes[k, AL] - cell_al, df)
+                quartic_slope(self.nodes[k, NODE_AL] - cell_al, df)
             if width > 1:
-                cell_ac = <int>self.nodes[k, AC]
-                quartic(self.nodes[k, AC] - cell_ac, g)
-                quartic_slope(self.nodes[k, AC] - cell_ac, dg)
+                cell_ac = <int>self.nodes[k, NODE_AC]
+                quartic(self.nodes[k, NODE_AC] - cell_ac, g)
+                if n_out > 2:
+                    quartic_slope(self.nodes[k, NODE_AC] - cell_ac, dg)
             for a in range(5):
                 out = &self.weights[
                     ((cell_al - 2 - self.first_al + a) * self.count_ac + cell_ac - 2 - self.first_ac)
                     * n_tau * n_out
                 ]
+                if n_out == n_tau == 1:  # the common case, which the compiler unrolls
+                    weight = self.nodes[k, NODE_WEIGHT] * f[a]
+                    if width == 1:
+                        out[0] += weight
+                    else:
+                        for b in range(5):
+                            out[b] += weight * g[b]
+                    continue
                 for b in range(width):
                     for t in range(n_tau):
-                        weight = self.nodes[k, WEIGHT + t]
+                        weight = self.nodes[k, NODE_WEIGHT + t]
                         out[0] += weight * f[a] * g[b]
                         if n_out > 1:
                             out[1] -= weight * df[a] * g[b]
                         if n_out > 2:
                             out[2] -= weight * f[a] * dg[b]
                         if n_out > 3:
-                            out[3] += weight * f[a] * dg[b] * self.nodes[k, LAG]
+                            out[3] += weight * f[a] * dg[b] * self.nodes[k, NODE_LAG]
                         out += n_out
 
     cdef void list_taps(self, int stride, bint by_plane) noexcept nogil:

@@ -15,9 +15,6 @@ class Design:
         screen: Screen,
         monomials: Monomials,
         pilot: Floats,
-        fold: Fold | None = None,
+        fold: Fold,
         weights: Floats | None = None,
-        tiles: Floats | None = None,
-        misfit_out: Floats | None = None,
-        levels_out: Array | None = None,
     ) -> Floats: ...

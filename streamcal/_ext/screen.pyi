@@ -5,6 +5,11 @@ OUTLIER: int
 NO_FLUX: int
 TOO_FEW_SAMPLES: int
 N_LEVELS: int
+VERDICT: int
+FLUX_USED: int
+CHI2_A_SAMPLE: int
+SAMPLES_USED: int
+N_RESULTS: int
 
 class Screen:
     def __init__(

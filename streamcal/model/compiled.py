@@ -71,7 +71,7 @@ class Model:
         """(windows, samples, τ terms × components + 1): each component integrated over τ, then the mean."""
         tiles = self.design.tiles(windows.records)
         lanes = tiles.transpose(0, 2, 1, 3).reshape(len(windows), self.spec.geometry.size, -1)
-        return lanes[:, :, np.append(self.columns[:-1], 8 * self.design.n_tiles - 1)]
+        return lanes[:, :, np.append(self.columns[:-1], tables.LANES * self.design.n_tiles - 1)]
 
     def rows(self, windows: Windows) -> Floats:
         """(windows, samples, parameters + 1): the dense design rows, then the mean profile."""
@@ -159,7 +159,7 @@ class Model:
 
 def tile_columns(n_components: int, tau_order: int) -> Array:
     """The columns of a window's tiled rows that hold a component, and then the right-hand side's."""
-    n_lanes = n_components // 8 * 8 + 8
+    n_lanes = (n_components // tables.LANES + 1) * tables.LANES
     used = np.arange(tau_order)[:, None] * n_lanes + np.arange(n_components)
     return np.append(used, tau_order * n_lanes - 1).astype(np.intc)
 

@@ -18,7 +18,7 @@ EVERYTHING = (True, True, True, True)
 
 @dataclass(frozen=True)
 class Noise:
-    """What sets a sample's variance, besides its window. `slope`: see `table_variance` in ext/record.pxd."""
+    """What sets a sample's variance, besides its window. `slope`: see `table_variance` in ext/simd.h."""
 
     read_noise: float
     error_floor: float = 0.0

@@ -14,6 +14,8 @@ from streamcal.model.basis import Components
 from streamcal.model.functions import Functions
 from streamcal.model.spec import MAX_SMEAR_PIXELS, Exposure, Geometry
 
+LANES = 8  # columns in a tile; ext/simd.h shows the layout
+
 
 def quadrature(exposure: Exposure) -> tuple[Floats, Floats]:
     """Gauss-Legendre TDI lines τ_k, in the order of the exposure, and weights w_k that add up to 2."""
@@ -57,10 +59,10 @@ def planes(components: Components, count: int, geometry: Geometry, reach_al: int
 @functools.lru_cache(maxsize=64)
 def _tiled(components: Components, count: int, geometry: Geometry, reach_al: int, reach_ac: int) -> Floats:
     flat = planes.__wrapped__(components, count, geometry, reach_al, reach_ac)[:, :-SPARE]
-    lanes = np.zeros((count // 8 * 8 + 8, flat.shape[1]))
+    lanes = np.zeros(((count // LANES + 1) * LANES, flat.shape[1]))
     lanes[:count], lanes[-1] = flat[1:], flat[0]
-    table = zeros((len(lanes) // 8, flat.shape[1], 8))
-    table[...] = lanes.reshape(len(table), 8, -1).transpose(0, 2, 1)
+    table = zeros((len(lanes) // LANES, flat.shape[1], LANES))
+    table[...] = lanes.reshape(len(table), LANES, -1).transpose(0, 2, 1)
     return table
 
 

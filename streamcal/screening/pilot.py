@@ -8,8 +8,9 @@ import numpy as np
 
 from streamcal._ext import screen as kernel
 from streamcal._ext.design import Design
-from streamcal._ext.folds import CondensedFold, Fold
+from streamcal._ext.folds import CondensedFold
 from streamcal._ext.monomials import Monomials
+from streamcal._ext.pilot import PilotWindows
 from streamcal._ext.profile import Profiles
 from streamcal._ext.stencil import Sampling
 from streamcal._ext.triangle import back_substitute, cholesky
@@ -26,7 +27,6 @@ _WINDOWS = {"lsf": 512, "psf": 128}
 _MAX_COMPONENTS = 47
 _WINDOWS_A_TERM = 6  # with fewer, the fit would bend to take in a bad window
 _ROUNDS = 3
-_QUANTILE = 0.8  # see GAUSSIAN_80 in ext/design.pyx
 _LEAST_SCATTER = 0.002
 _WINDOW_SIGMA = 4.0
 # A pilot's errors are far from Gaussian: at the ends of the dependences they are several times the usual.
@@ -52,7 +52,7 @@ class Pilot:
 
     def lanes(self, design: Design) -> Floats:
         """The polynomials in the form that `design.sweep` takes."""
-        result = np.zeros((self.monomials.size, 8 * design.n_tiles))
+        result = np.zeros((self.monomials.size, tables.LANES * design.n_tiles))
         result[:, : self.polynomials.shape[1]] = self.polynomials
         result[0, -1] = 1
         return result
@@ -97,7 +97,7 @@ class PilotFit:
         self._model, self._windows, self._noise, self._settings = model, windows, noise, settings
         self._count = min(model.spec.n_components, _MAX_COMPONENTS)
         self._design = _design(model, self._count)
-        self._tiles, self._order = self._design.tiles(windows.records), np.arange(len(windows))
+        self._kernel, self._polynomials = PilotWindows(self._design, windows.records), np.zeros(0)
 
     def from_mean(self) -> Pilot:
         pilot = self._measured(Pilot.mean(self._model, len(self._windows)))
@@ -120,32 +120,36 @@ class PilotFit:
     def _fitted(self, pilot: Pilot) -> Pilot:
         spec, (monomials, products, product_index) = self._model.spec, global_terms(self._model, pilot.degree)
         fold = CondensedFold(products, self._design.n_tiles)
-        self._sweep(pilot, fold)
+        self._kernel.sweep(self._screen(pilot), fold)
         prior = np.repeat(spec.prior_width * self._model.components.scales[: self._count], monomials.size)
         solution = solve_normal(fold.normal_matrix(tile_columns(self._count, 1), product_index), prior)
         return pilot if solution is None else replace(pilot, polynomials=solution.reshape(self._count, -1).T)
 
     def _measured(self, pilot: Pilot) -> Pilot:
-        shape, pilot = self._windows.samples.shape, replace(pilot, chi2_limit=math.inf)
-        misfit, levels = np.empty(shape), np.empty(shape, np.uint8)
-        fluxes = self._sweep(pilot, None, misfit, levels)[:, 1]
-        return replace(pilot, scatter=_scatter(misfit, levels, fluxes))
+        """With its relative error at each level, beyond noise.
+
+        Faint stars cannot show an error that the bright ones do, so the brighter third has a say of its own.
+        """
+        screen, count = self._screen(pilot), len(self._windows)
+        fluxes = self._windows.flux
+        if np.isnan(fluxes).any():
+            fluxes = self._kernel.sweep(screen)[:, kernel.FLUX_USED]
+        groups = np.arange(0, count, 1 + count // 64), np.argsort(fluxes)[-max(count // 3, 12) :]
+        squares = np.maximum(*(self._kernel.scatter(screen, group) for group in groups))
+        return replace(pilot, scatter=np.sqrt(np.maximum(squares, _LEAST_SCATTER**2)), chi2_limit=math.inf)
 
     def _limited(self, pilot: Pilot) -> Pilot:
-        return replace(pilot, chi2_limit=_limit(self._sweep(pilot), self._windows.n_samples))
-
-    def _sweep(
-        self,
-        pilot: Pilot,
-        fold: Fold | None = None,
-        misfit: Floats | None = None,
-        levels: Array | None = None,
-    ) -> Floats:
-        screen = pilot.screen(self._windows, self._noise, self._settings, for_pilot=True)
-        return self._design.sweep(
-            *(self._windows.records, self._order, screen, pilot.monomials, pilot.lanes(self._design)),
-            *(fold, None, self._tiles, misfit, levels),
+        return replace(
+            pilot, chi2_limit=_limit(self._kernel.sweep(self._screen(pilot)), self._windows.n_samples)
         )
+
+    def _screen(self, pilot: Pilot) -> kernel.Screen:
+        if pilot.polynomials is not self._polynomials and (
+            self._polynomials.any() or pilot.polynomials.any()
+        ):
+            self._kernel.set_pilot(pilot.monomials, pilot.lanes(self._design))
+            self._polynomials = pilot.polynomials
+        return pilot.screen(self._windows, self._noise, self._settings, for_pilot=True)
 
 
 def _effort(settings: Screening) -> int:
@@ -206,29 +210,11 @@ def _sampling(model: Model) -> Sampling:
     return model.sampling if spec.tau_order == 1 else tables.sampling(spec.geometry, spec.exposure, 1)
 
 
-def _scatter(misfit: Floats, levels: Array, fluxes: Floats) -> Floats:
-    """The pilot's relative error at each level, beyond noise.
-
-    Faint stars cannot show an error that the bright ones do, so the brighter third has a say of its own.
-    """
-    result = np.full(kernel.N_LEVELS, _LEAST_SCATTER**2)
-    bright = np.argsort(fluxes)[-max(len(fluxes) // 3, 12) :]
-    for rows in (slice(None, None, 1 + len(fluxes) // 64), bright):
-        values = misfit[rows].ravel()
-        found = np.where(np.isfinite(values), levels[rows].ravel(), kernel.N_LEVELS)
-        for level in range(kernel.N_LEVELS):
-            if len(chosen := values[found == level]):
-                rank = int(_QUANTILE * len(chosen))
-                chosen.partition(rank)
-                result[level] = max(result[level], chosen[rank])
-    return np.asarray(np.sqrt(result))
-
-
 def _limit(verdicts: Floats, n_samples: int) -> float:
     """Reject a window whose χ² is beyond both chance and the spread that the pilot's windows show."""
     spread = math.sqrt(2 / (9 * n_samples))
     limit = (1 - spread**2 + _WINDOW_SIGMA * spread) ** 3  # Wilson and Hilferty's χ² quantile
-    seen = np.sort(verdicts[verdicts[:, 0] == kernel.ACCEPTED, 2])
+    seen = np.sort(verdicts[verdicts[:, kernel.VERDICT] == kernel.ACCEPTED, kernel.CHI2_A_SAMPLE])
     if len(seen) and (median := seen[len(seen) // 2]) > 0:
         # The upper quartile of a Gaussian lies 0.674 σ out.
         limit = max(limit, median * min(seen[3 * len(seen) // 4] / median, 10) ** (_WINDOW_SIGMA / 0.674))

@@ -5,16 +5,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamcal._ext import screen as verdicts
-from streamcal._ext.folds import CondensedFold, Fold, HouseholderFold
-from streamcal._ext.triangle import cholesky, reciprocal_condition
 from streamcal.arrays import Array, Floats
 from streamcal.instrument import Instrument, Unit
 from streamcal.model.compiled import Model
 from streamcal.model.refit import Noise
-from streamcal.model.weights import Cell
 from streamcal.model.windows import Windows
+from streamcal.screening.folding import Folding
 from streamcal.screening.gauges import loosen_gauges
-from streamcal.screening.pilot import Pilot
 from streamcal.screening.preparation import prepare
 from streamcal.screening.thinning import ranks_in_cells
 from streamcal.solving import witnesses
@@ -26,9 +23,6 @@ FOLDS = ("householder", "condensed")
 
 # Large enough that a block's pilot and final fold cost little beside its windows; each is about 2 MB.
 _BLOCK_WINDOWS = {"lsf": 16_384, "psf": 2_048}
-# Forming the normal matrix squares the condition number. At this limit the covariance keeps six digits.
-_MAX_CONDITION = 1e5
-_CONDENSED_WINDOWS_A_TERM = 8
 
 _REASONS = np.zeros(4, np.uint8)
 _REASONS[[verdicts.OUTLIER, verdicts.NO_FLUX, verdicts.TOO_FEW_SAMPLES]] = (
@@ -100,63 +94,19 @@ class Reducer:
         judged = np.flatnonzero(~found.too_wide)
         windows = found.windows if len(judged) == len(block) else found.windows[judged]
         noise = Noise(self.unit.read_noise, self.instrument.screening.error_floor, found.findings.noise_slope)
-        triangle = Triangle(self.model.layout.n_parameters)
-        results = self._fold(triangle, windows, pilot, noise, None if weights is None else weights[judged])
+        screen = pilot.screen(windows, noise, self.instrument.screening, for_pilot=False)
+        folding = Folding(self.model, windows, pilot, screen, None if weights is None else weights[judged])
+        triangle, results = folding.run(condensed=self.fold == "condensed")
         if found.gauges and (weight := 1.0 if weights is None else float(weights.mean())):
             loosen_gauges(triangle, self.model, pilot, windows, found.gauges, weight)
 
         reasons = np.full(len(block), Reason.TOO_WIDE, np.uint8)
-        reasons[judged] = _REASONS[results[:, 0].astype(np.intp)]
+        reasons[judged] = _REASONS[results[:, verdicts.VERDICT].astype(np.intp)]
         used = np.flatnonzero(reasons[judged] == Reason.OK)
-        n_data = (results[:, 3] - np.isnan(windows.flux) - found.spent[judged])[used].sum()
+        n_data = (results[:, verdicts.SAMPLES_USED] - np.isnan(windows.flux) - found.spent[judged])[
+            used
+        ].sum()
         found.findings.misfits = float(np.isin(reasons, (Reason.OUTLIER, Reason.TOO_WIDE)).mean())
         found.findings.error_floor = noise.error_floor
         tally = Tally(len(used), len(block) - len(used), round(n_data))
         return Partial(triangle, tally, witnesses.chosen(windows, used, found.findings)), reasons
-
-    def _fold(
-        self, total: Triangle, block: Windows, pilot: Pilot, noise: Noise, weights: Floats | None
-    ) -> Floats:
-        model = self.model
-        screen = pilot.screen(block, noise, self.instrument.screening, for_pilot=False)
-        lanes, n_tiles = pilot.lanes(model.design), model.design.n_tiles * model.spec.tau_order
-        results = np.empty((len(block), 4))
-
-        def sweep(index: Array, fold: Fold) -> None:
-            results[index] = model.design.sweep(
-                block.records, index, screen, pilot.monomials, lanes, fold, weights
-            )
-
-        def condensed(cell: Cell, index: Array) -> Floats | None:
-            if self.fold != "condensed" or len(index) < _CONDENSED_WINDOWS_A_TERM * cell.monomials.size:
-                return None
-            fold = CondensedFold(cell.products, n_tiles)
-            sweep(index, fold)
-            return _guarded_factor(fold.normal_matrix(model.columns, model.layout.product_index))
-
-        def householder(cell: Cell, index: Array) -> Floats:
-            fold = HouseholderFold(cell.monomials, model.columns, n_tiles)
-            sweep(index, fold)
-            size = (len(model.columns) - 1) * cell.monomials.size + 1
-            triangle = fold.triangle[:size, :size]
-            # A few windows fill few rows; the others hold rounding errors, and folding them is wasted.
-            norms = np.einsum("ij,ij->i", triangle, triangle)
-            return np.compress(norms > 1e-26 * norms.max(), triangle, axis=0)
-
-        for cell, index in model.layout.split(block):
-            if (local := condensed(cell, index)) is None:
-                local = householder(cell, index)
-            if len(local):
-                total.fold_joined(model.layout.to_parameters(cell, local))
-        return results
-
-
-def _guarded_factor(normal: Floats) -> Floats | None:
-    """The Cholesky factor, or None if the matrix is too ill-conditioned for that to be trusted."""
-    norms = np.sqrt(np.diagonal(normal))
-    if not np.all(norms > 1e-100):
-        return None
-    # Cholesky's rounding does not depend on the columns' scales, so only the estimate needs them evened.
-    if not cholesky(normal) or not reciprocal_condition(normal / norms) * _MAX_CONDITION > 1:
-        return None
-    return normal

@@ -11,7 +11,7 @@ import streamcal
 from streamcal import StreamcalError, StreamcalWarning
 from streamcal.instrument import load_instrument
 from streamcal.model.estimate import model_of
-from streamcal.screening import reducer
+from streamcal.screening import folding, reducer
 from tests import reference
 from tests.helpers import LSF, NOGATE, PSF, assert_same, calibrate, matrix, simulated, stored, with_values
 
@@ -129,14 +129,14 @@ def test_the_two_folds_agree_and_the_guard_takes_degenerate_blocks(unit, count, 
         first = table.take(np.zeros(count, int))
         samples = np.random.default_rng(0).poisson(matrix(first, "truth") * first["flux"][0].as_py())
         table = with_values(first, time=table["time"].to_numpy(), samples=samples.astype("f4"))
-    factor, trusted = reducer._guarded_factor, []
+    factor, trusted = folding._guarded_factor, []
 
     def spy(normal):
         result = factor(normal)
         trusted.append(result is not None)
         return result
 
-    monkeypatch.setattr(reducer, "_guarded_factor", spy)
+    monkeypatch.setattr(folding, "_guarded_factor", spy)
     condensed = calibrate(table, fold="condensed")[0]
     assert_same(calibrate(table)[0], condensed, sigma=1e-6)
     assert set(trusted) == {not alike}
