@@ -42,7 +42,8 @@ cdef class HouseholderFold(Fold):
     cdef int q, held
 
     def __init__(self, Monomials monomials not None, const int[::1] columns, int n_tiles):
-        require(columns.shape[0] > 1 and 0 <= np.min(columns) and np.max(columns) < LANES * n_tiles, "columns")
+        require(columns.shape[0] > 1 and 0 <= np.min(columns) and np.max(columns) < LANES * n_tiles,
+                "columns")
         self.monomials, self.columns, self.n_tiles, self.q = monomials, columns, n_tiles, columns.shape[0] - 1
         cdef int size = LANES * tiles_for(self.q * monomials.size + 1)
         self.local = self.triangle = zeros((size, size))
@@ -92,7 +93,8 @@ cdef class HouseholderFold(Fold):
                 row, tile = &self.stack[window, offset], first // LANES
                 kernels().outer(row, self.q - i, &self.features[window, 0], p, line + i * p)
                 line[self.q * p] = row[self.q - i]
-                kernels().place(line + LANES * tile, n_tiles - tile, &self.chunk[tile, count, 0], CHUNK_STRIDE)
+                kernels().place(line + LANES * tile, n_tiles - tile, &self.chunk[tile, count, 0],
+                                CHUNK_STRIDE)
                 count += 1
                 if count == CHUNK:
                     kernels().fold(&self.local[0, 0], n_tiles, chunk, count, CHUNK_STRIDE, first)

@@ -112,7 +112,8 @@ cdef class Stencil:
         """Fill weights (count_al, count_ac, n_tau, n_out).
 
         weights[a, b, t] = Σ_k node_weights[k, t] f_a(u_k) g_b(v_k), with f and g the five quartic B-splines
-        that reach a node. The outputs are the value, then its derivatives by source_al, source_ac and ac_rate.
+        that reach a node. The outputs are the value, then its derivatives by source_al, source_ac and
+        ac_rate.
         """
         cdef int n_nodes = self.place_nodes(al, ac, al_rate, ac_rate), n_tau = self.sampling.n_tau
         cdef int width = 5 if self.sampling.n_ac > 1 else 1, k, a, b, t, cell_al, cell_ac

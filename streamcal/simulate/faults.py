@@ -23,7 +23,7 @@ def split_in_two(rng: np.random.Generator, imager: Imager, stars: Stars, effects
     ratio, distance = rng.uniform(0.1, 1, count), rng.uniform(0.3, 1, count)
     angle = rng.uniform(0, 2 * np.pi, count)
     if imager.geometry.kind == "lsf":
-        angle = np.pi * (angle > np.pi)
+        angle = np.where(angle > np.pi, np.pi, 0.0)
     share = ratio / (1 + ratio)
     change = -imager.profiles(stars, effects)
     for part, arm in ((1 - share, -share * distance), (share, (1 - share) * distance)):

@@ -11,7 +11,7 @@ import streamcal
 from streamcal import Flags, StreamcalError, StreamcalWarning
 from streamcal.instrument import load_instrument
 from streamcal.screening import reducer
-from tests.helpers import LSF, PSF, assert_same, calibrate, cli, matrix, saved, simulated, with_values
+from tests.helpers import LSF, PSF, assert_same, calibrate, matrix, simulated, with_values
 from tests.screening.scoring import error, newest
 
 COUNT, FAINT = 4000, {"magnitudes": (18, 20)}
