@@ -23,6 +23,7 @@ LAYERS = [
     "solution",
     "telescope",
     "store",
+    "ledger",
     "solving",
     "screening",
     "live",

@@ -83,7 +83,7 @@ def test_a_store_pickles_and_shows_its_units_as_text(scanner, tmp_path, monkeypa
     np.testing.assert_array_equal(found.coefficients, expected.coefficients)
 
 
-@pytest.mark.parametrize("function", [streamcal.run])
+@pytest.mark.parametrize("function", [streamcal.run, streamcal.replay])
 def test_a_poor_fit_brings_one_warning_and_shows_in_the_status(function, tmp_path):
     table = simulated(LSF, 400, (4400, 4402))
     table = with_values(table, source_al=table["source_al"].to_numpy() + np.resize([0.3, -0.3], 800))

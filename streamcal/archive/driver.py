@@ -19,6 +19,9 @@ from streamcal.archive.scratch import Scratch, Workspace, using
 from streamcal.archive.selection import Selection
 from streamcal.archive.settings import Settings
 from streamcal.errors import StreamcalWarning
+from streamcal.ledger.errands import Errand
+from streamcal.ledger.marks import Marker
+from streamcal.ledger.survey import Survey
 from streamcal.live.agreement import Request
 from streamcal.live.options import Options
 from streamcal.live.rejects import Rejects
@@ -54,6 +57,7 @@ class Order:
     cluster: Any = None  # a Dask client, or the address of a scheduler
     scratch: Path | None = None
     rejects: Destination | None = None
+    allow_overlap: bool = False
 
 
 @dataclass
@@ -165,6 +169,8 @@ class _Replay:
         shares, stamps = inputs.divide(
             self._order.sources, self._settings, self._scratch.spool, self._signals
         )
+        if not self._order.allow_overlap:
+            self._refuse_overlap(shares)
         space = self._begin(stamps)
         tasks = [Task(scatter.scatter, pair, space.runs(pair[0])) for pair in enumerate(shares)]
         todo = _not_done(tasks)
@@ -224,6 +230,20 @@ class _Replay:
             poor = poor or table.select(["unit", "start", "poor_fit"]).drop_null()[:1].to_pylist()
         if poor and (solution := Reader(writer.path).solution(poor[0]["unit"], poor[0]["start"])):
             self.outcome.poor_fit = poor_fit.warning(solution)
+
+    def _refuse_overlap(self, shares: Iterable[inputs.Share]) -> None:
+        def watch(name: str, done: int, total: int | None) -> None:
+            self._signals.check()
+            if self._progress is not None:
+                self._progress(name, done, total)
+
+        names = {piece.name for share in shares for piece in share}
+        errands = [
+            Errand.of(source) for source in self._order.sources if source.repeats and source.name in names
+        ]
+        if len(errands) > 1:
+            marker = Marker(self._settings.telescope.instrument, self._settings.reading.columns)
+            Survey(errands, marker, may_skip=False, allow_overlap=False).make(watch)
 
     def _begin(self, stamps: Iterable[object]) -> Workspace:
         self._signals.check()  # half of an input has another digest, and would make all finished work stale

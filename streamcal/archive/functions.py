@@ -69,6 +69,7 @@ def replay(
     columns: Mapping[str, str] | None = None,
     pixel_scale: TablePath | None = None,
     native_rate: TablePath | None = None,
+    allow_overlap: bool = False,
     progress: Progress | None = None,
 ) -> Counts:
     """Recalibrate past intervals, each from the windows before it and after it.
@@ -113,6 +114,7 @@ def replay(
         scheduler if client is None else client,
         None if scratch is None else Path(scratch),
         rejects,
+        allow_overlap,
     )
     try:
         with Published.to(output) as published:

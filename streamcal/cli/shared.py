@@ -127,6 +127,9 @@ calibration_options = _together(
         show_default=True,
         help="Keep the covariance of each unit's newest N solutions.",
     ),
+    click.option(
+        "--allow-overlap", is_flag=True, help="Take rows that come again and cannot be skipped, so twice."
+    ),
     click.option("--rejects", metavar="OUT", help="Write the rejected rows, with a `reason` column."),
     click.option(
         "-o", "--output", metavar="OUT", help="Also write the solutions here; - for an Arrow stream."

@@ -15,6 +15,8 @@ import pyarrow as pa
 from streamcal.arrays import Array
 from streamcal.errors import StreamcalWarning
 from streamcal.instrument import Unit
+from streamcal.ledger.book import Ledger
+from streamcal.ledger.marks import Marker
 from streamcal.live.agreement import Request
 from streamcal.live.buffer import Buffers
 from streamcal.live.filter import Filter, Outcome
@@ -47,7 +49,7 @@ class Engine:
     ----------
     publish : callable
         Gets each solution as it is made.
-    position, inputs
+    position, ledger
         The caller's notes on how far it has read, saved with each commit.
     """
 
@@ -75,7 +77,7 @@ class Engine:
         self.publish: Callable[[Solution], None] = lambda solution: None
         self.rejects: Rejects | None = None
         self.position: Any = saved["position"]
-        self.inputs: list[dict[str, Any]] = saved["inputs"]
+        self.ledger = Ledger(saved, self._shelf)
         self._counts = Counts.from_json(saved["counts"])
         self._inbox, self._workers = Inbox(), Workers(options.threads)
         self._tracks: dict[str, Track] = {}
@@ -88,6 +90,7 @@ class Engine:
         self._last_commit, self._commit_seconds, self._dirty = time.monotonic(), 0.0, False
         try:
             self.intake = Intake(self.telescope, reading)
+            self.marker = Marker(self.telescope.instrument, reading.columns)
             for name, data in saved["units"].items():
                 self._track(self.telescope.instrument.require_unit(name)).restore(data)
         except BaseException:
@@ -100,6 +103,11 @@ class Engine:
         for track in self._tracks.values():
             counts.screen_out(track.provisional or {})
         return counts
+
+    @property
+    def clock(self) -> float:
+        """The latest time that any unit has reached."""
+        return max((track.clock.time for track in self._tracks.values()), default=-math.inf)
 
     def accept(self, batch: pa.RecordBatch, origin: str, first_row: int) -> None:
         """Take a whole batch or, if it raises, none of it. `work` should follow."""
@@ -142,7 +150,7 @@ class Engine:
         """Save everything accepted. With `final`, publish the open intervals provisionally first."""
         began = time.monotonic()
         self._route(None)
-        newest = max((track.clock.time for track in self._tracks.values()), default=-math.inf)
+        newest = self.clock
         self._final = final
         for name, track in self._tracks.items():
             # A unit that has fallen silent would otherwise keep its last interval to itself.
@@ -154,7 +162,7 @@ class Engine:
         self._collect(finish=True)
         if self._writer is not None:
             units = {name: track.to_json() for name, track in self._tracks.items()}
-            changes = {"counts": self._counts.to_json(), "position": self.position, "inputs": self.inputs}
+            changes = {"counts": self._counts.to_json(), "position": self.position, **self.ledger.to_json()}
             self._writer.commit({**changes, "units": units})
         self._fresh, self._dirty, self._last_commit = set(), False, time.monotonic()
         self._commit_seconds = self._last_commit - began

@@ -52,6 +52,7 @@ def run(
     lateness: float | None = None,
     resume: bool = False,
     checkpoint_seconds: float = Options.checkpoint_seconds,
+    allow_overlap: bool = False,
     progress: Progress | None = None,
 ) -> Counts:
     """Calibrate windows into a store, or continue one. Rows that the store has already are skipped.
@@ -87,7 +88,7 @@ def run(
 
         engine.rejects = None if rejects is None else Rejects(rejects)
         engine.publish, before = publish, engine.counts
-        stopped_by = feed(engine, sources, resume, threads > 1, progress)
+        stopped_by = feed(engine, sources, resume, allow_overlap, threads > 1, progress)
 
     counts, seconds = engine.counts.plus(before, -1), time.monotonic() - began
     if is_news := counts.read or not before.read:

@@ -8,18 +8,24 @@ import time
 from collections.abc import Generator, Iterator, Sequence
 
 from streamcal.errors import StreamcalError
+from streamcal.ledger.book import Delivery, deliveries
+from streamcal.ledger.errands import Errand
 from streamcal.live.engine import Engine
-from streamcal.live.ledger import Delivery, Ledger
 from streamcal.process import held_signals, single_threaded_blas
 from streamcal.progress import Progress, stage
-from streamcal.windows import Source, total_rows
+from streamcal.windows import Source
 
 _POLL_SECONDS = 0.05
 _PIPE_PUBLISH_SECONDS = 1.0
 
 
 def feed(
-    engine: Engine, sources: Sequence[Source], resume: bool, overlap: bool, progress: Progress | None
+    engine: Engine,
+    sources: Sequence[Source],
+    resume: bool,
+    allow_overlap: bool,
+    read_ahead: bool,
+    progress: Progress | None,
 ) -> int | None:
     """Read every source and commit, also after an error. Returns the signal that stopped it early, if any.
 
@@ -27,31 +33,37 @@ def feed(
     ----------
     resume : bool
         The pipes repeat their stream from its start: skip the rows that the store has from it.
-    overlap : bool
+    allow_overlap : bool
+        Take rows that the store has, where they cannot be skipped exactly.
+    read_ahead : bool
         Read on a thread of its own. A pipe always is, so that its silence is noticed.
     """
-    has_pipe = any(source.path is None for source in sources)
+    has_pipe = any(not source.repeats for source in sources)
     if resume and not isinstance(engine.position or 0, int):
         raise StreamcalError(
             "--resume needs a count of rows, but this store's position was set by a program."
         )
+    errands = engine.ledger.plan(sources, engine.marker, engine.clock, allow_overlap, progress)
+    total = None if has_pipe else sum(len(rows) for errand in errands for rows in errand.fresh())
+    advance = stage(progress, "Calibrating windows", total)
     stop = threading.Event()
     piped = (engine.position or 0) if resume else 0
-    deliveries = _deliveries(sources, Ledger(engine.inputs), piped, stop)
-    stream = _in_background(deliveries, stop) if overlap or has_pipe else deliveries
-    advance = stage(progress, "Calibrating windows", total_rows(sources) if progress else None)
+    stream = _deliveries(errands, piped, stop)
+    stream = _in_background(stream, stop) if read_ahead or has_pipe else stream
     looked = time.monotonic()
     with held_signals(signal.SIGINT, signal.SIGTERM) as caught, single_threaded_blas:
         try:
             with contextlib.closing(stream):
                 for delivery in stream:
-                    if delivery is not None and delivery.batch is not None:
-                        engine.accept(delivery.batch, delivery.source.name, delivery.first_row)
-                        advance(delivery.batch.num_rows)
-                        if delivery.place is None:
-                            engine.position = piped = piped + delivery.batch.num_rows
-                    if delivery is not None and delivery.place is not None and delivery.entry is not None:
-                        engine.inputs[delivery.place : delivery.place + 1] = [delivery.entry]
+                    if delivery is not None:
+                        source, batch = delivery.errand.source, delivery.batch
+                        if batch is not None:
+                            engine.accept(batch, source.name, delivery.first_row)
+                        if source.repeats:
+                            engine.ledger.record(delivery, engine.marker)
+                        elif batch is not None:
+                            engine.position = piped = piped + batch.num_rows
+                        advance(0 if batch is None else batch.num_rows)
                     # A pipe is a live stream, whose solutions are wanted now even if it never pauses.
                     idle = has_pipe and (
                         delivery is None or time.monotonic() - looked > _PIPE_PUBLISH_SECONDS
@@ -73,16 +85,16 @@ def feed(
 
 
 def _deliveries(
-    sources: Sequence[Source], ledger: Ledger, skip: int, stop: threading.Event
+    errands: Sequence[Errand], skip: int, stop: threading.Event
 ) -> Generator[Delivery | None, None, None]:
-    for source in sources:
-        if source.path is not None:
-            yield from ledger.unread(source, stop)
+    for errand in errands:
+        if errand.source.repeats:
+            yield from deliveries(errand, stop)
             continue
         row = 0
-        for batch in source.batches(0, stop):
+        for batch in errand.source.batches(0, stop):
             skipped = min(skip, batch.num_rows)
-            yield Delivery(source, batch.slice(skipped), row + skipped)
+            yield Delivery(errand, batch.slice(skipped), row + skipped)
             row, skip = row + batch.num_rows, skip - skipped
 
 

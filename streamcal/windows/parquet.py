@@ -44,6 +44,18 @@ def read_groups(file: pq.ParquetFile, groups: range, least_row_bytes: float) -> 
     yield from file.iter_batches(batch_size, row_groups=list(groups), use_threads=False)
 
 
+def read_columns(file: pq.ParquetFile, names: list[str], skip: int) -> Iterator[tuple[int, pa.RecordBatch]]:
+    """A few narrow columns, from the run that holds the row `skip` on, each batch after its first row."""
+    first_row = 0
+    for groups, n_rows in runs(file.metadata):
+        if first_row + n_rows <= skip:
+            first_row += n_rows
+            continue
+        for batch in file.iter_batches(BATCH_ROWS, list(groups), names, use_threads=False):
+            yield first_row, batch
+            first_row += batch.num_rows
+
+
 def value_ranges(file: pq.ParquetFile, name: str) -> dict[range, tuple[float, float] | None]:
     """For each run, the least and greatest value of a column; None or absent where statistics do not say."""
     paths = [file.schema.column(index).path for index in range(file.metadata.num_columns)]

@@ -37,7 +37,7 @@ def find_sources(inputs: Any) -> list[Source]:
         identity = source.name if source.path is None else source.path.resolve()
         if identity in seen:
             warnings.warn(
-                f"{source.name} is among the inputs twice. Drop one, unless it is meant to be read twice.",
+                f"{source.name} is among the inputs twice. Drop one.",
                 StreamcalWarning,
                 stacklevel=2,
             )

@@ -8,7 +8,7 @@ import tempfile
 import threading
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -51,6 +51,10 @@ class Source(ABC):
     def batches(self, skip: int = 0, stop: threading.Event | None = None) -> Iterator[pa.RecordBatch]:
         """The rows after the first `skip`, a few megabytes at a time, until the end or `stop`."""
 
+    def glance(self, choose: Callable[[pa.Schema], list[str]], skip: int) -> Iterator[pa.RecordBatch]:
+        """As `batches`, but only the chosen columns need be there."""
+        return self.batches(skip)
+
     def pieces(self) -> list["Piece"]:
         """Parts that together hold every row, and that other processes can read."""
         raise StreamcalError(f"{self.name} is a pipe, which can be read only once. Save it to a file first.")
@@ -86,6 +90,7 @@ class FileSource(Source):
         self._constants = dict(constants or {})
         self._ranges: dict[str, dict[range, tuple[float, float] | None]] = {}
         self._row_bytes = 0.0
+        self._was_read = False  # to its end, so that any warning has been given
         with self._reading(), path.open("rb") as file:
             self._format = detect(file.read(HEAD_BYTES), name)
 
@@ -108,10 +113,20 @@ class FileSource(Source):
                 yield from self._completed(_rest(self._ipc_batches(), skip, stop))
             elif self._format == "ipc-stream":
                 with self._path.open("rb", buffering=0) as file:
-                    batches = stream_batches(ByteStream(file, stop), self.name)
+                    batches = stream_batches(ByteStream(file, stop), self.name, self._was_read)
                     yield from self._completed(_rest(batches, skip, stop))
-            else:
+            elif not self._was_read:
                 _warn_empty(self.name)
+        self._was_read = True
+
+    def glance(self, choose: Callable[[pa.Schema], list[str]], skip: int) -> Iterator[pa.RecordBatch]:
+        if self._format == "parquet":
+            with self._reading(), parquet.open_parquet(self._path) as file:
+                if names := choose(file.schema_arrow):
+                    for first_row, batch in parquet.read_columns(file, names, skip):
+                        yield from self._completed([batch.slice(max(skip - first_row, 0))])
+                    return
+        yield from self.batches(skip)
 
     def pieces(self) -> list[Piece]:
         if self._format != "parquet":
@@ -178,7 +193,9 @@ class TableSource(Source):
 
     def __init__(self, table: Any) -> None:
         self._table = table
-        self.repeats = isinstance(table, Sized)
+        self.repeats = isinstance(table, Sized) and (
+            not isinstance(table, list | tuple) or all(isinstance(part, Sized) for part in table)
+        )
 
     @property
     def n_rows(self) -> int | None:

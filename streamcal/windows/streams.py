@@ -94,7 +94,7 @@ def checked(batch: pa.RecordBatch) -> pa.RecordBatch:
     return batch
 
 
-def stream_batches(stream: ByteStream, name: str) -> Iterator[pa.RecordBatch]:
+def stream_batches(stream: ByteStream, name: str, quiet: bool = False) -> Iterator[pa.RecordBatch]:
     """Every batch of one or more streams joined end to end, each as soon as it has arrived."""
     n_rows = 0
     while head := stream.peek(HEAD_BYTES):
@@ -119,7 +119,7 @@ def stream_batches(stream: ByteStream, name: str) -> Iterator[pa.RecordBatch]:
                 "Check the program that wrote it, and send the remaining rows again."
             ) from None
         if stream.ended:
-            if not stream.stopped:
+            if not (stream.stopped or quiet):
                 warnings.warn(
                     f"{name}: the Arrow stream ended after {n_rows:,} rows without its end marker, so more "
                     "may have been meant to come. Check that its writer finished and closed the stream.",
