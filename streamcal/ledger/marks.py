@@ -96,7 +96,13 @@ class Marker:
         self._table = UnitTable(instrument)
         self._namer = Namer(self._table)
         self._names = np.zeros(1, np.uint32)  # by unit id plus one
-        self.times, self.time_columns = self._decoder.times, self._decoder.time_columns
+        self.times = self._decoder.times
+        self._time_columns: dict[tuple[str, ...], list[str]] = {}
+
+    def time_columns(self, schema: pa.Schema) -> list[str]:
+        if (names := tuple(schema.names)) not in self._time_columns:
+            self._time_columns[names] = self._decoder.time_columns(schema)
+        return self._time_columns[names]
 
     def marks(self, batch: pa.RecordBatch, origin: str) -> Marks:
         try:
@@ -127,7 +133,7 @@ def _bits(values: Array) -> Array:
 def _mixed(bits: Array) -> Array:
     for _ in range(2):
         bits = (bits ^ bits >> np.uint64(31)) * _GOLDEN
-    return bits ^ bits >> np.uint64(29)
+    return np.asarray(bits ^ bits >> np.uint64(29))
 
 
 def _shortened(bits: Array) -> Floats:

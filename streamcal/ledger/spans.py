@@ -1,5 +1,6 @@
 """Spans of rows, and the search among their samples."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -66,11 +67,13 @@ class Samples:
 
     def at(self, times: Floats) -> Floats:
         """The samples that have one of these times. A time may have been saved as float32 on either side."""
-        times = times[np.isfinite(times)]
-        if not len(times):
+        if not (self and len(times)):
             return np.empty((0, 3))
-        margin = 2**-23 * np.abs(times).max()
-        low, high = times.min() - margin, times.max() + margin
+        low, high = float(times.min()), float(times.max())
+        if not (math.isfinite(low) and math.isfinite(high)):
+            return self.at(times[np.isfinite(times)])
+        margin = 2**-23 * max(-low, high)
+        low, high = low - margin, high + margin
         for entry in [entry for entry in self._shelved if entry[0] <= high and low <= entry[1]]:
             self.add(entry[2].load())
             self._shelved.remove(entry)

@@ -5,6 +5,7 @@ others are read in full.
 """
 
 import contextlib
+import os
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -140,8 +141,13 @@ class Survey:
                     for at, rows in parts:
                         self._errands[at].skipped.append(rows)
                         self._skipped_from[at][span.origin] += len(rows)
+                    self._follow_move(span, self._errands[place], len(parts))
                     return True
         return False
+
+    def _follow_move(self, span: Span, errand: Errand, n_files: int) -> None:
+        if n_files == 1 and errand.stamp is not None and not os.path.lexists(span.origin):
+            span.origin = errand.origin
 
     def _parts(self, place: int, start: int, count: int) -> Iterator[tuple[int, range]]:
         for at in range(place, len(self._errands)):
