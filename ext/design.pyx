@@ -3,7 +3,7 @@
 from streamcal._ext.monomials cimport Monomials, Polynomials
 from streamcal._ext.record cimport AC_RATE, AL_RATE, N_FIELDS, SOURCE_AC, SOURCE_AL
 from streamcal._ext.screen cimport ACCEPTED, N_RESULTS
-from streamcal._ext.simd cimport LANES, kernels, require, zeros
+from streamcal._ext.simd cimport LANES, LEAST_SLIDE, Slide, kernels, require, zeros
 
 import numpy as np
 
@@ -27,6 +27,17 @@ cdef class Design:
         """B[t, s, n] = Σ_k weights[k, t] table[base of s + tap k, n]"""
         cdef int tile_size = LANES * self.sampling.n_samples, tile
         stencil.build(record[SOURCE_AL], record[SOURCE_AC], record[AL_RATE], record[AC_RATE], 1)
+        cdef int corner = stencil.first_al * self.sampling.n_columns + stencil.first_ac
+        cdef Slide by
+        if self.sampling.bin_ac == 1 and self.sampling.n_ac >= LEAST_SLIDE:
+            by.n_al, by.n_ac, by.n_out = self.sampling.n_al, self.sampling.n_ac, self.sampling.n_tau
+            by.count_al, by.count_ac, by.weights = stencil.count_al, stencil.count_ac, &stencil.weights[0]
+            by.row_stride = LANES * self.sampling.n_columns
+            by.sample_stride = 2 * self.sampling.bin_al * by.row_stride
+            for tile in range(self.n_tiles):
+                kernels().slide(&by, &self.table[tile, corner, 0], rows_out + tile_size * tile,
+                                tile_size * self.n_tiles)
+            return
         stencil.list_taps(LANES, False)
         for tile in range(self.n_tiles):
             kernels().blend(&self.table[tile, 0, 0], &self.bases[0], self.sampling.n_samples,

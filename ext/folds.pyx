@@ -14,6 +14,7 @@ cdef enum:
     STACK = 96  # windows reduced before their rows are folded
     CHUNK = 96  # rows folded at a time: few enough for the level 2 cache, enough to pay for a pass
     CHUNK_STRIDE = LANES * (CHUNK + 1)  # the spare row keeps the tiles out of each other's cache sets
+    L1_DOUBLES = 3072
     GRAM_STACK = 65536  # numbers in the Gram matrices that wait for dgemm; half of the level 2 cache
 
 
@@ -61,7 +62,12 @@ cdef class HouseholderFold(Fold):
         cdef double* out = &self.stack[self.held, 0]
         cdef const double* row
         memset(&self.small[0, 0], 0, sizeof(double) * size * size)
-        kernels().fold(&self.small[0, 0], self.n_tiles, tiles, n_rows, LANES * n_rows, 0)
+        # In pieces that stay in the level 1 cache, as long as each is still much taller than a panel is wide.
+        cdef int n_pieces = max(min(n_rows * size // L1_DOUBLES + 1, n_rows // 48), 1), piece, start
+        for piece in range(n_pieces):
+            start = piece * n_rows // n_pieces
+            kernels().fold(&self.small[0, 0], self.n_tiles, tiles + LANES * start,
+                           (piece + 1) * n_rows // n_pieces - start, LANES * n_rows, 0)
         for i in range(self.q + 1):
             row, norm = &self.small[self.columns[i], 0], 0
             for j in range(i, self.q + 1):

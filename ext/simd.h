@@ -48,6 +48,15 @@ typedef struct {
     double n_live, data_sum, model_sum, mean_sum, power, worst;
 } Samples;
 
+/* A stencil of count_al x count_ac taps that slides over a table, two entries for each of n_al x n_ac samples.
+ * The strides are in doubles: between the table's rows, and between the first rows of two samples AL. */
+typedef struct {
+    int n_al, n_ac, count_al, count_ac, n_out;
+    ptrdiff_t row_stride, sample_stride;
+    const double *weights; /* (count_al, count_ac, n_out) */
+} Slide;
+#define LEAST_SLIDE 6 /* samples AC */
+
 typedef struct {
     const char *name;
 
@@ -55,6 +64,9 @@ typedef struct {
      * bases (n_bases), taps (n_taps), weights (n_taps, n_out), n_out <= 4 */
     void (*blend)(const double *source, const int *bases, int n_bases, const int *taps, int n_taps,
                   const double *weights, int n_out, double *out, ptrdiff_t out_stride);
+    /* The same for a whole window that is not binned AC, with each entry loaded once for up to three taps.
+     * source: the table from the first sample's first tap on; out (n_out, n_al, n_ac, LANES) */
+    void (*slide)(const Slide *by, const double *source, double *out, ptrdiff_t out_stride);
     /* [R; rows] = Q [R'; 0] by Householder reflections.
      * triangle (LANES * n_tiles, LANES * n_tiles), row-major; rows tiled, zero before `first_column`, destroyed */
     void (*fold)(double *triangle, int n_tiles, double *rows, int n_rows, ptrdiff_t tile_stride,

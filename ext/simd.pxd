@@ -3,6 +3,7 @@ cdef extern from "simd.h" nogil:
     enum:
         LANES
         N_LEVELS
+        LEAST_SLIDE
 
     double table_variance(double given, double shortfall, double noise_slope)
 
@@ -22,10 +23,16 @@ cdef extern from "simd.h" nogil:
         double* target
         double n_live, data_sum, model_sum, mean_sum, power, worst
 
+    ctypedef struct Slide:
+        int n_al, n_ac, count_al, count_ac, n_out
+        ptrdiff_t row_stride, sample_stride
+        const double* weights
+
     ctypedef struct Kernels:
         const char* name
         void (*blend)(const double*, const int*, int, const int*, int, const double*, int, double*,
                       ptrdiff_t) noexcept nogil
+        void (*slide)(const Slide*, const double*, double*, ptrdiff_t) noexcept nogil
         void (*fold)(double*, int, double*, int, ptrdiff_t, int) noexcept nogil
         void (*gram)(const double*, int, int, double*) noexcept nogil
         void (*product)(const double*, int, int, const double*, double*) noexcept nogil

@@ -4,7 +4,7 @@
 #define JOIN_(name, width) name##_##width
 #define JOIN(name, width) JOIN_(name, width)
 #define NAMED(name) JOIN(name, WIDTH)
-#define UNROLLED _Pragma("GCC unroll 8")
+#define UNROLLED _Pragma("GCC unroll 16")
 
 #define WIDTH 2
 #define LABEL "portable"

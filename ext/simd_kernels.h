@@ -247,10 +247,11 @@ static TARGET void NAMED(place)(const double *line, int n_tiles, double *out, pt
 }
 
 #include "simd_screen.h"
+#include "simd_slide.h"
 
 static const Kernels NAMED(kernels) = {
-    LABEL, NAMED(blend), NAMED(fold), NAMED(gram), NAMED(product), NAMED(scale), NAMED(outer), NAMED(place),
-    NAMED(load), NAMED(expect), NAMED(best_flux), NAMED(compare), NAMED(weigh),
+    LABEL, NAMED(blend), NAMED(slide), NAMED(fold), NAMED(gram), NAMED(product), NAMED(scale), NAMED(outer),
+    NAMED(place), NAMED(load), NAMED(expect), NAMED(best_flux), NAMED(compare), NAMED(weigh),
 };
 
 #undef V

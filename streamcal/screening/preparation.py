@@ -38,10 +38,16 @@ def prepare(instrument: Instrument, unit: Unit, model: Model, block: Windows) ->
         fits = Fits.of(mean.profiles(model), mean.amplitudes(sample), sample, noise)
         current.subtract(np.nan_to_num(fits.values[:, BACKGROUND]))
     pilot = PilotFit(model, current, noise, settings).from_mean()
-    survey = Survey(model, pilot, sample, noise, errors)
+    # Half of a 2D pilot's windows show any error that matters, and cost a clean block half as much.
+    glance = (
+        sample[: len(sample) // 2] if model.spec.n_shifts > 1 and len(block) > 8 * len(sample) else sample
+    )
+    survey = Survey(model, pilot, glance, noise, errors)
     if not (stated or survey.is_suspicious(settings.enabled)):
         return Corrected.unchanged(block), pilot
 
+    if glance is not sample:
+        survey = Survey(model, pilot, sample, noise, errors)
     if slope := survey.noise_slope():
         noise = replace(noise, slope=slope)
         survey = Survey(model, pilot, sample, noise, errors)
