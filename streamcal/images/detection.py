@@ -1,112 +1,156 @@
-"""The background of an image, its sources, and the size of the stars among them."""
+"""The sources of an image, with their positions, sizes and shapes."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-import sep
-from scipy import ndimage
 
+from streamcal._ext import sources as kernels
+from streamcal._ext.sources import BAD_SHARE, FLUX, XX, XY, YY, X, Y
 from streamcal.arrays import Array, Floats
-from streamcal.errors import StreamcalError
-from streamcal.images.frames import Pixels
+from streamcal.images.grids import Box, tiles
+from streamcal.images.sky import SMOOTHED_NOISE, Sky
 
-_MESH = (64, 128)  # pixels; a small image takes the finer mesh, or could not follow a gradient
-_THRESHOLD_SIGMA = 4.0
-# A Gaussian of FWHM 1.2 pixels keeps this share of its peak one pixel away. A cosmic ray keeps less.
-_SHARPEST = 0.15
-_LOCUS_WIDTH = 0.08  # in the logarithm of the size
-
-
-@dataclass(frozen=True)
-class Sky:
-    """Images in electrons: what is left without the background, that background, and its variance."""
-
-    residual: Array
-    level: Array
-    variance: Array
-    measured_variance: float
+SIGMA_TO_FWHM = math.sqrt(8 * math.log(2))
+BLUR = 0.5  # pixels²: the variance that `kernels.smoothed` adds
+_TILE, _MARGIN = 1536, 96
+_WIDEST_SIGMA = 30.0
+# In σ of the smoothed image: where a source ends, and how far a peak must rise above that or its saddle.
+_LIT_SIGMA, _PEAK_SIGMA = 2.5, 5.0
+_SHALLOW = 0.7  # a peak whose saddle has more than this share of its height is a bump on a ring or a trail
+_SHARPEST = 0.06  # of the peak, one pixel away. A Gaussian of FWHM 0.8 pixels keeps more.
 
 
 @dataclass(frozen=True)
 class Sources:
-    """`width` is twice the half-light radius, which for a star is a little over its FWHM."""
+    """`shapes` (n, N_SHAPE) are the Gaussians that fit the smoothed image best, which is well sampled.
 
-    x: Floats
-    y: Floats
-    width: Floats
-    snr: Floats
-    sharp: Array
-
-
-def measure_sky(pixels: Pixels) -> Sky:
-    gain = np.float32(pixels.gain or 1)
-    data = pixels.counts * gain
-    mesh = dict.fromkeys(("bw", "bh"), int(np.clip(min(data.shape) // 8, *_MESH)))
-    first = sep.Background(data, mask=pixels.bad, **mesh)
-    # The wings of stars would raise the level, and so come off every window.
-    lit = ndimage.uniform_filter(data - first.back(), 3) > 1.5 * first.globalrms
-    # sep gives up on a mesh that is more than half covered, so a crowded image gets narrower margins.
-    covers = (pixels.bad | ndimage.maximum_filter(lit, margin) for margin in (11, 7, 3))
-    covered = next((cover for cover in covers if cover.mean() < 0.45), None)
-    final = first if covered is None else sep.Background(data, mask=covered, **mesh)
-    level = final.back()
-    total = level if pixels.removed_sky is None else level + pixels.removed_sky * gain
-    variance = final.rms() ** 2 if pixels.read_noise is None else np.maximum(total, 0) + pixels.read_noise**2
-    # The floor is for simulated images without noise.
-    floor = (1e-6 * float(np.abs(data).max())) ** 2 + 1e-20
-    return Sky(
-        np.where(pixels.bad, np.float32(0), data - level),
-        total,
-        np.maximum(variance, floor, dtype=np.float32),
-        float(final.globalrms) ** 2,
-    )
-
-
-def detect(sky: Sky, bad: Array, name: str) -> Sources:
-    data = sky.residual
-    sep.set_extract_pixstack(max(sep.get_extract_pixstack(), data.size // 4))
-    try:
-        # Blends are not split: they are found later, by their shape.
-        found = sep.extract(
-            data, _THRESHOLD_SIGMA, var=sky.variance, mask=bad, minarea=3, deblend_cont=1.0,
-            deblend_nthresh=1, filter_type="conv", clean=False,
-        )  # fmt: skip
-    except Exception as error:  # sep raises nothing narrower
-        raise StreamcalError(
-            f"{name}: too much of the image is above the sky ({str(error).partition(':')[0]}). "
-            "Check --gain and --read-noise, or cover large objects with --mask."
-        ) from None
-    found = found[found["flux"] > 0]
-    x, y, flux = found["x"], found["y"], found["flux"]
-    radius, _ = sep.flux_radius(data, x, y, np.clip(4 * found["a"], 3, 100), 0.5, normflux=flux)
-    row, column = found["ypeak"], found["xpeak"]
-    sides = [
-        np.maximum(*(_at(data, row + sign * down, column + sign * across) for sign in (-1, 1)))
-        for down, across in ((1, 0), (0, 1))
-    ]
-    noise = np.sqrt(flux + found["npix"] * sky.variance[row, column])
-    return Sources(x, y, 2 * radius, flux / noise, np.minimum(*sides) < _SHARPEST * data[row, column])
-
-
-def stellar_width(widths: Floats, snr: Floats) -> float:
-    """Stars share one size, and nothing that came through the optics is smaller: take the first crowd.
-
-    Bright sources count for more, since galaxies outnumber stars among the faint ones.
+    `snr` is that of their flux against the noise of the sky alone, and so needs no gain.
     """
-    order = np.argsort(widths)
-    logs = np.log(widths[order])
-    below = np.append(0, np.cumsum(np.minimum(snr, np.percentile(snr, 90))[order] ** 2))
 
-    def near(centres: Floats) -> tuple[Floats, Floats]:
-        low, high = (below[np.searchsorted(logs, centres + sign * _LOCUS_WIDTH)] for sign in (-1, 1))
-        return low, high
+    shapes: Floats
+    snr: Floats
+    is_measured: Array
+    is_sharp: Array
+    is_saturated: Array
 
-    low, high = near(logs)
-    centre = logs[[np.argmax(high - low > 0.4 * np.max(high - low))]]
-    for _ in range(3):
-        centre = logs[np.searchsorted(below, np.mean(near(centre), axis=0)) - 1]
-    return float(np.exp(centre[0]))
+    @property
+    def x(self) -> Floats:
+        return self.shapes[:, X]
+
+    @property
+    def y(self) -> Floats:
+        return self.shapes[:, Y]
+
+    @property
+    def bad_share(self) -> Floats:
+        return self.shapes[:, BAD_SHARE]
 
 
-def _at(data: Array, rows: Array, columns: Array) -> Array:
-    return np.asarray(data[rows.clip(0, data.shape[0] - 1), columns.clip(0, data.shape[1] - 1)])
+def sigma_of(shapes: Floats) -> Floats:
+    """On the smoothed image."""
+    return np.asarray(np.maximum(shapes[:, XX] * shapes[:, YY] - shapes[:, XY] ** 2, 1e-4) ** 0.25)
+
+
+def fwhm_of(sigma: Floats) -> Floats:
+    """Without the smoothing."""
+    return np.asarray(SIGMA_TO_FWHM * np.sqrt(np.maximum(sigma**2 - BLUR, 0.05)))
+
+
+def detect(sky: Sky) -> Sources:
+    found = [_in_tile(sky, box, own) for box, own in tiles(sky.light.shape, _TILE, _MARGIN)]
+    return Sources(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _in_tile(sky: Sky, box: Box, own: Box) -> tuple[Array, ...]:
+    light, noise = sky.light[box], sky.noise_over(box) * np.float32(sky.correlation)
+    smooth = kernels.smoothed(light)
+    lit = np.flatnonzero(smooth > _LIT_SIGMA * SMOOTHED_NOISE * noise)
+    labels, peaks, meets, saddles, sums = kernels.basins(smooth, lit[np.argsort(-smooth.ravel()[lit])])
+    rows, columns = np.divmod(peaks, light.shape[1])
+    heights, sigma = smooth[rows, columns], SMOOTHED_NOISE * noise[rows, columns]
+    stands = (heights - saddles > _PEAK_SIGMA * sigma) & (saddles < _SHALLOW * heights)
+    owners = _owners(stands, meets)
+    stands &= ~_lobes(stands, owners, meets, saddles / heights[owners[meets]], sums, rows, columns)
+    owners = _owners(stands, meets)
+
+    inside = (
+        (own[0].start <= rows) & (rows < own[0].stop) & (own[1].start <= columns) & (columns < own[1].stop)
+    )
+    chosen = np.flatnonzero(stands & inside).astype(np.intc)
+    first = _first_guess(sums, owners, rows, columns, chosen)
+    saturated = labels[sky.saturated[box]]
+    is_saturated = np.isin(chosen, owners[saturated[saturated >= 0]])
+    labels[sky.bad[box]] = kernels.BAD_PIXEL
+    shapes = first.copy()
+    tolerances = np.clip(sigma[chosen] / heights[chosen], 2e-3, 0.1).astype(float)
+    kernels.moments(smooth, labels, owners, chosen, shapes, tolerances, _WIDEST_SIGMA)
+    moved = np.hypot(*(shapes - first)[:, [X, Y]].T)
+    is_measured = (shapes[:, FLUX] > 0) & (moved < 1 + 2 * sigma_of(first))
+    shapes[~is_measured] = first[~is_measured]
+
+    rows, columns = rows[chosen], columns[chosen]
+    # The weight on the image itself is wider than on the smoothed one.
+    width = sigma_of(shapes) ** 2
+    snr = shapes[:, FLUX] * np.sqrt(width + BLUR) / (math.sqrt(4 * math.pi) * width * noise[rows, columns])
+    is_sharp = _is_sharp(light, rows, columns, noise[rows, columns])
+    shapes[:, [X, Y]] += box[1].start, box[0].start
+    return shapes, snr, is_measured, is_sharp, is_saturated
+
+
+def _owners(stands: Array, meets: Array) -> Array:
+    """For each basin, the one that stands for its source."""
+    owners = np.where(stands, np.arange(len(meets), dtype=np.intc), meets)
+    while (owners != (further := owners[owners])).any():
+        owners = further
+    return owners
+
+
+def _lobes(
+    stands: Array, owners: Array, meets: Array, depths: Array, sums: Floats, rows: Array, columns: Array
+) -> Array:
+    """Peaks that are parts of a star: most bright sources have one, at much the same distance.
+
+    A jolt to the telescope doubles every star, and its spider cuts a doughnut into arcs.
+    """
+    light, mains = np.bincount(owners, sums[:, kernels.LIGHT], len(owners)), owners[meets]
+    distances = np.hypot(rows - rows[mains], columns - columns[mains])
+    joined = stands & (depths > 0.05) & (light > 0.1 * light[mains])
+    tops = np.flatnonzero(stands & ~joined)
+    tops = tops[light[tops] > 0.03 * np.median(light[tops[:5]])][:40] if len(tops) else tops
+    lobes = np.flatnonzero(joined & np.isin(mains, tops))
+    if len(lobes) >= 3:
+        usual = np.median(distances[lobes])
+        lobes = lobes[np.abs(distances[lobes] - usual) < 1 + 0.4 * usual]
+    if len(np.unique(mains[lobes])) < max(3, 0.6 * len(tops)):
+        return np.zeros_like(stands)
+    return np.asarray(joined & (depths > 0.4 * np.median(depths[lobes])) & (distances < 1 + 2 * usual))
+
+
+def _first_guess(sums: Floats, owners: Array, rows: Array, columns: Array, chosen: Array) -> Floats:
+    """The moments of the square of the light, in which wings and faint neighbours count little."""
+    power, x, y, xx, xy, yy = sums[:, kernels.POWER :].T
+    dx, dy = columns - columns[owners], rows - rows[owners]
+    terms = (
+        power, x + dx * power, y + dy * power,
+        xx + dx * (2 * x + dx * power), xy + dx * y + dy * x + dx * dy * power,
+        yy + dy * (2 * y + dy * power),
+    )  # fmt: skip
+    power, *totals = (np.bincount(owners, term, len(owners))[chosen] for term in terms)
+    x, y, xx, xy, yy = (total / power for total in totals)
+    shapes = np.zeros((len(chosen), kernels.N_SHAPE))
+    shapes[:, X], shapes[:, Y] = columns[chosen] + x, rows[chosen] + y
+    shapes[:, [XX, XY, YY]] = 1.5 * np.column_stack([xx - x * x + 0.2, xy - x * y, yy - y * y + 0.2])
+    shapes[:, FLUX] = np.bincount(owners, sums[:, kernels.LIGHT], len(owners))[chosen]
+    return shapes
+
+
+def _is_sharp(light: Array, rows: Array, columns: Array, noise: Array) -> Array:
+    """Whether the light drops to nothing on both sides of the peak, along a row or a column."""
+
+    def at(down: int, across: int) -> Array:
+        places = (rows + down).clip(0, light.shape[0] - 1), (columns + across).clip(0, light.shape[1] - 1)
+        return np.asarray(light[places])
+
+    sides = np.minimum(np.maximum(at(-1, 0), at(1, 0)), np.maximum(at(0, -1), at(0, 1)))
+    return np.asarray((sides < _SHARPEST * at(0, 0) + noise) & (at(0, 0) > 15 * noise))

@@ -53,8 +53,12 @@ def in_memory(given: Any, name: str) -> InMemory:
         )
     if (unit := getattr(given, "unit", None)) is not None:
         header["BUNIT"] = str(unit)
+    distortions = []
+    if hasattr(getattr(given, "wcs", None), "to_fits"):
+        primary, *distortions = given.wcs.to_fits(relax=True)
+        header.update(primary.header)
     arrays = {"SCI": np.asarray(data)}
-    if np.ndim(mask := getattr(given, "mask", None)):
+    if np.ndim(mask := getattr(given, "mask", False)):
         arrays["MASK"] = np.asarray(mask, bool)
     if uncertainty is not None:
         arrays[_UNCERTAINTIES.get(uncertainty.uncertainty_type, "ERR")] = np.asarray(uncertainty.array)
@@ -65,7 +69,7 @@ def in_memory(given: Any, name: str) -> InMemory:
         # Image libraries put the colour last, and FITS puts it first.
         planes = np.moveaxis(values, 2, 0) if values.shape[2:] == (3,) else values
         layers.append(Layer(_describing(header if kind == "SCI" else fits.Header(), planes), planes, kind))
-    return InMemory(name, tuple(layers))
+    return InMemory(name, (*layers, *map(_from_hdu, distortions)))
 
 
 def _from_hdu(hdu: Any) -> Layer:
@@ -95,6 +99,4 @@ def _header_of(given: Any) -> Any:
                 header[key if len(key) <= 8 else f"HIERARCH {key}"] = value
             except (ValueError, TypeError):
                 continue  # a program's own notes, which no FITS header could hold
-    if hasattr(given.wcs, "to_header"):
-        header.update(given.wcs.to_header(relax=True))
     return header

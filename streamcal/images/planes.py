@@ -54,6 +54,11 @@ def sky_headers(source: Path | InMemory, wanted: Sequence[str]) -> list[tuple[in
         return [(number, files.merged_header(hdus, number)) for number in sorted(numbers)]
 
 
+def ordinal(hdus: Any, number: int) -> int:
+    """An HDU's place among the file's images, from 1."""
+    return sum(other <= number for other in _images(hdus))
+
+
 def companions(hdus: Any, number: int) -> dict[str, Any]:
     """By kind, the planes of an HDU's shape that share its EXTVER, or else that follow it."""
     images = _images(hdus)

@@ -71,7 +71,8 @@ class Settings:
         for name, (low, high) in _RANGES.items():
             value, is_whole = getattr(self, name), name in ("size", "seed")
             if value is not None and not (
-                isinstance(value, numbers.Integral if is_whole else numbers.Real) and low <= value <= high
+                isinstance(value, numbers.Integral if is_whole else numbers.Real)
+                and low <= float(value) <= high
             ):
                 raise UsageError(
                     f"--{name.replace('_', '-')} is {'NaN' if value != value else repr(value)}. "

@@ -8,15 +8,29 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from streamcal._ext.sources import FLUX, X, Y
 from streamcal.arrays import Array
 from streamcal.images import files, sdss
-from streamcal.images.detection import detect, measure_sky
+from streamcal.images.cutting import Stars
+from streamcal.images.detection import detect, fwhm_of, sigma_of
+from streamcal.images.electrons import Electrons, in_electrons
 from streamcal.images.frames import Frame, Image, Served
 from streamcal.images.night import Cutting
 from streamcal.images.pixels import read_pixels
+from streamcal.images.selection import STAR, Selection
 from streamcal.images.settings import Settings
-from streamcal.images.stars import Selection, Stars
+from streamcal.images.sky import Sky, measure_sky
 from streamcal.process import single_threaded_blas
+
+_CAUSES = {
+    "faint": "Its sources are too faint. Lower --min-snr.",
+    "unlisted": "No source lies at a position of the catalogue. Check that its pixels count from 0.",
+    "saturated": "Its bright sources are saturated. Check --saturation, and SATURATE in its header.",
+    "masked": "Its sources lie on masked pixels. Check --mask and --weight, and any DQ plane.",
+    "edge": "Its sources lie at its edge. Give a larger part of the image.",
+    "not alone": "Its stars are too crowded: neighbours cover their cores.",
+    "": "None of its sources looks like a star. See them with --regions, and give --fwhm.",
+}
 
 
 def extract_frame(image: Image, settings: Settings, cutting: Cutting) -> Frame:
@@ -27,54 +41,72 @@ def extract_frame(image: Image, settings: Settings, cutting: Cutting) -> Frame:
 
 def _extract(image: Image, settings: Settings, cutting: Cutting) -> Frame:
     with files.opened(image.source) as hdus:
-        header = files.merged_header(hdus, image.hdu)
         pixels = read_pixels(image, hdus, settings)
-    doubts = ["It has no GAIN, so a count is taken as an electron. Give --gain."] * (pixels.gain is None)
+        listed = None if settings.catalogue is None else settings.catalogue.on(image, hdus)
     sky = measure_sky(pixels)
-    expected = float(np.median(sky.variance[::16, ::16]))
-    if pixels.read_noise is not None and not 0.5 < sky.measured_variance / expected < 2:
-        doubts.append(
-            f"The sky scatters by {math.sqrt(sky.measured_variance):.3g} electrons, but its level and read "
-            f"noise give {math.sqrt(expected):.3g}. Check --gain. If the sky was removed or the bias was "
-            "not, drop --read-noise to have the noise measured."
-        )
-    sources, dropped = detect(sky, pixels.bad, image.name), Counter[str]()
-    selection = Selection(sources, pixels, sky, dropped)
-    if settings.catalogue is not None:
-        rows, places = settings.catalogue.match(image, header, sources)
-        selection.keep(rows >= 0, "not in the catalogue")
-    if (fwhm := selection.find_seeing(settings.min_snr)) is not None:
-        need = Served(2 * math.ceil(min(max(3 * fwhm, 5), max(24, 2 * fwhm))) + 1, fwhm)
-        stars = selection.cut(cutting.size(need))
+    sources = detect(sky)
+    selection = Selection(sky, sources, settings)
+    if listed is not None:
+        rows = listed.match(sources.x, sources.y, fwhm_of(sigma_of(sources.shapes)))
+        selection.drop(rows < 0, "not in the catalogue")
+    choice = selection.choose(pixels.is_mosaic, cutting.size)
+    if choice is not None and image.is_sdss:
         # A frame's last 128 rows are left to the next frame, which starts with them.
-        own = stars.row < (sdss.FIELD_LINES if image.is_sdss else math.inf)
-        dropped["in the next field"] += int(np.count_nonzero(~own))
-    listed = {
-        "x": sources.x,
-        "y": sources.y,
-        "flux": sources.snr**2,
-        "fwhm": sources.width,
-        "snr": sources.snr,
-    }
-    table = pa.table(listed | {"verdict": selection.verdicts.astype(str)})
-    if fwhm is None or not own.any():
-        return Frame(image, image.unit, table, ("Check --hdu, --gain and --saturation.",), dropped=dropped)
-    if settings.keep_positions:
-        stars = replace(stars, x=places[stars.source, 0], y=places[stars.source, 1])
+        selection.drop(choice.stars.source[choice.stars.row >= sdss.FIELD_LINES], "in the next field")
+    verdicts, shapes = selection.verdicts, selection.shapes
+    table = pa.table({
+        "x": shapes[:, X], "y": shapes[:, Y], "flux": shapes[:, FLUX] * sky.counts,
+        "fwhm": fwhm_of(sigma_of(shapes)), "snr": sources.snr, "verdict": pa.array(verdicts, pa.string()),
+    })  # fmt: skip
+    dropped = Counter(verdicts.tolist())
+    if not dropped.pop(STAR, 0) or choice is None:
+        cause = selection.doubts or [_cause(sky, dropped, listed is not None and not len(listed))]
+        return Frame(image, image.unit, table, tuple(cause), dropped=dropped)
 
-    columns = _columns(image, stars)
+    stars = choice.stars
+    if settings.keep_positions and listed is not None:
+        stars = replace(stars, x=listed.places[rows[stars.source], 0], y=listed.places[rows[stars.source], 1])
+    values, doubts = in_electrons(
+        stars, choice.photons, sky, pixels, settings.gain is not None or image.is_sdss
+    )
+    columns = _columns(image, stars, values)
+    if not settings.keep_positions:
+        columns["source_al_error"] = columns["source_ac_error"] = pa.array(values.location_error)
     # Seeded by the image, so that a star is reserved or not whichever other images come with it.
     key = zlib.crc32(f"{image.unit} {image.start!r}".encode(errors="replace"))
     reserved = np.random.default_rng([settings.seed, key]).random(len(stars.x)) < settings.reserved
     columns["reserved"] = pa.array(reserved)
-    if settings.catalogue is not None:
-        # A catalogue's `flux` is seldom in electrons, and `run` would take it at its word.
-        columns |= settings.catalogue.other_columns(rows[stars.source], {*columns, "flux", "truncated"})
-    low, high = np.percentile(stars.fwhm, [5, 95])
-    windows, n_stars = pa.record_batch(columns).filter(own), int(np.count_nonzero(own & ~reserved))
+    if listed is not None:
+        columns |= settings.catalogue.other_columns(listed.rows[rows[stars.source]], set(columns))
+    own = verdicts[stars.source] == STAR
+    windows = pa.record_batch(columns) if own.all() else pa.record_batch(columns).filter(own)
+    low, high = np.percentile(stars.fwhm, [5, 95]).tolist()
+    n_stars = int(np.count_nonzero(own & ~reserved))
     return Frame(
-        image, image.unit, table, tuple(doubts), need, windows, (float(low), float(high)), n_stars, dropped
+        image,
+        image.unit,
+        table,
+        (*selection.doubts, *doubts),
+        choice.need,
+        windows,
+        (low, high),
+        n_stars,
+        dropped,
     )
+
+
+def _cause(sky: Sky, dropped: Counter[str], lists_none: bool) -> str:
+    """Why an image has no star, from the commonest verdict on the sources that could have been one."""
+    if sky.bad.all():
+        return "Every pixel is masked, blank or without weight. Check --hdu, --mask and --weight."
+    if lists_none:
+        return "The catalogue has no position on it. Check the positions, and any `image` column."
+    reasons = [
+        reason for reason, _ in dropped.most_common() if reason not in ("faint", "not in the catalogue")
+    ]
+    if not dropped:
+        return "Nothing stands out from its sky. Check --hdu, and that it is no dark or flat frame."
+    return _CAUSES.get(reasons[0] if reasons else "faint" if dropped["faint"] else "unlisted", _CAUSES[""])
 
 
 def cropped(frame: Frame, unit: str, served: Served) -> Frame:
@@ -94,7 +126,7 @@ def cropped(frame: Frame, unit: str, served: Served) -> Frame:
     return replace(frame, unit=unit, served=served, windows=pa.record_batch(columns), doubts=doubts)
 
 
-def _columns(image: Image, stars: Stars) -> dict[str, pa.Array]:
+def _columns(image: Image, stars: Stars, values: Electrons) -> dict[str, pa.Array]:
     """Turn from the image's axes to the scan's, in which time rises along AL."""
     direction, axis = tuple(image.scan or "+y")
     along, across = (stars.row, stars.y - stars.row), (stars.column, stars.x - stars.column)
@@ -104,7 +136,7 @@ def _columns(image: Image, stars: Stars) -> dict[str, pa.Array]:
 
     def listed(stamps: Array) -> pa.Array:
         turned = (stamps if axis == "y" else stamps.swapaxes(1, 2))[:, :: -1 if direction == "-" else 1]
-        return pa.FixedSizeListArray.from_arrays(turned.astype(np.float32).ravel(), stamps.shape[1] ** 2)
+        return pa.FixedSizeListArray.from_arrays(turned.ravel(), stamps.shape[1] ** 2)
 
     return {
         "unit": pa.array([image.unit] * len(line), pa.string()),
@@ -112,9 +144,9 @@ def _columns(image: Image, stars: Stars) -> dict[str, pa.Array]:
         "mu": pa.array(mu.astype(float)),
         "source_al": pa.array(source_al),
         "source_ac": pa.array(source_ac),
-        "samples": listed(stars.samples),
-        "variance": listed(stars.variance),
-        "background": pa.array(stars.background),
+        "samples": listed(values.samples),
+        "variance": listed(values.variance),
+        "background": pa.array(values.background),
         "x": pa.array(stars.x),
         "y": pa.array(stars.y),
         "fwhm": pa.array(stars.fwhm),

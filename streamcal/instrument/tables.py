@@ -1,5 +1,6 @@
 """Small tables that people type or export: CSV in its many dialects, and Parquet."""
 
+import contextlib
 import csv
 import io
 import math
@@ -22,6 +23,10 @@ _BLANKS = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-")
 _COMMENT = re.compile(r' *"?#(?!N/A|[A-Z/0]+[!?]|#+"?[,;\t|])')
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?", re.I)
 _AMBIGUOUS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+
+
+class _NoHeaderError(StreamcalError):
+    pass
 
 
 @dataclass(frozen=True)
@@ -72,15 +77,54 @@ def read_table(
     }
 
 
-def _key(heading: str) -> str:
+def read_every_column(text: str, name: str, choices: Sequence[Sequence[str]]) -> dict[str, Array]:
+    """All of a CSV table whose header names one of these sets of columns, which hold numbers; or nothing.
+
+    The others are whole numbers, or numbers with NaN for blanks, or else text.
+    """
+    for required in map(list, choices):
+        spellings = {column: [column] for column in required}
+        try:
+            found = _find_header(text, name, spellings, required)
+        except _NoHeaderError:
+            continue
+        keys = [heading_key(heading) for heading in found[2]]
+        own = _single(_positions(found[2], spellings), f"{name}, line {found[1]}").values()
+        places = {heading: index for index, heading in enumerate(found[2]) if keys[index]}
+        cells = _body(text, name, found, places)
+        # The marks of the required numbers show how to read the others.
+        known = [found[2][index] for index in own]
+        return {heading: _read_any(cells, heading, known) for heading in places}
+    return {}
+
+
+def _read_any(cells: _Cells, column: str, known: list[str]) -> Array:
+    texts = cells.columns[column]
+    if cells.delimiter != ";" or not any("." in text for text in texts):
+        for kind in (np.int64, np.float64):
+            with contextlib.suppress(ValueError, OverflowError):
+                if "_" not in "".join(texts):  # which Python would take for a digit separator
+                    return np.array(texts, kind)
+    is_number = all(text.casefold() in _BLANKS or re.fullmatch(r"[-+−\d.,'’ eE]+", text) for text in texts)
+    try:
+        if is_number or column in known:
+            return _read_numbers(cells, list(dict.fromkeys([column, *known])))[column]
+    except StreamcalError:
+        if column in known:
+            raise
+    return np.array(texts, str)
+
+
+def heading_key(heading: str) -> str:
+    """A heading as it is matched: in lower case, and without a unit in brackets."""
     return "_".join(re.findall(r"[^\W_]+", re.sub(r"[(\[].*[)\]]", "", heading).casefold()))
 
 
 def _positions(headings: Sequence[str], spellings: Mapping[str, list[str]]) -> dict[str, list[int]]:
-    keys = [_key(heading) for heading in headings]
+    keys = [heading_key(heading) for heading in headings]
     positions = {}
     for column, names in spellings.items():
-        if found := next((key for key in map(_key, names) if key in keys), None):
+        if found := next((key for key in map(heading_key, names) if key in keys), None):
             positions[column] = [index for index, key in enumerate(keys) if key == found]
     return positions
 
@@ -94,7 +138,7 @@ def _single(positions: Mapping[str, list[int]], place: str) -> dict[str, int]:
 
 def _no_header(name: str, required: Iterable[str], spellings: Mapping[str, list[str]]) -> StreamcalError:
     wanted = ", ".join(" or ".join(f"`{other}`" for other in spellings[column]) for column in required)
-    return StreamcalError(f"{name} has no header row that names {wanted}. Add one, or rename the columns.")
+    return _NoHeaderError(f"{name} has no header row that names {wanted}. Add one, or rename the columns.")
 
 
 def _parquet_cells(data: bytes, name: str, spellings: Mapping[str, list[str]], required: list[str]) -> _Cells:
@@ -158,8 +202,12 @@ def _find_header(
 
 
 def _csv_cells(text: str, name: str, spellings: Mapping[str, list[str]], required: list[str]) -> _Cells:
-    delimiter, header_line, header = _find_header(text, name, spellings, required)
-    positions = _single(_positions(header, spellings), f"{name}, line {header_line}")
+    found = _, header_line, header = _find_header(text, name, spellings, required)
+    return _body(text, name, found, _single(_positions(header, spellings), f"{name}, line {header_line}"))
+
+
+def _body(text: str, name: str, found: tuple[str, int, list[str]], positions: Mapping[str, int]) -> _Cells:
+    delimiter, header_line, header = found
     cells = _Cells({column: [] for column in positions}, [], delimiter)
     # Titles and comments are blanked, not dropped, so that lines keep their numbers.
     lines = [

@@ -84,7 +84,9 @@ def test_a_turned_scan_gives_the_same_windows(field, tmp_path, scan):
     np.testing.assert_array_equal(expected["time"], np.rint(expected["y"]))
     for name in ("time", "mu", "source_al", "source_ac"):
         np.testing.assert_allclose(found[name], expected[name], atol=0.01)
-    np.testing.assert_allclose(matrix(found, "samples"), matrix(expected, "samples"), atol=3)
+    difference = matrix(found, "samples") - matrix(expected, "samples")
+    assert np.nanmax(np.abs(difference)) < 3
+    assert np.isnan(difference).sum() < 1.05 * np.isnan(matrix(expected, "samples")).sum()
 
 
 def test_scans_that_overlap_in_time_are_merged_and_calibrate(field, tmp_path):

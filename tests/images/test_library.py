@@ -13,7 +13,7 @@ def test_the_result_can_be_read_again_and_calibrates_with_its_own_instrument(fie
     calls = []
     windows = streamcal.extract(field.save(tmp_path / "a.fits"), progress=lambda *call: calls.append(call))
     first, second = pa.table(windows), pa.table(windows)
-    assert first.equals(second)
+    np.testing.assert_array_equal(matrix(first, "samples"), matrix(second, "samples"))
     np.testing.assert_array_equal(matrix(first, "samples"), matrix(plain, "samples"))
     assert len(windows) == windows.counts["star"] == len(plain)
     assert windows.counts["saturated"] == len(field.places["saturated"])

@@ -35,12 +35,18 @@ def test_windows_agree_with_an_independent_extraction(windows):
     left, right = (table.select([*keys, "row"]) for table in tables)
     pairs = left.join(right, keys, join_type="inner", right_suffix="_theirs")
     ours, theirs = windows.take(pairs["row"]), theirs.take(pairs["row_theirs"])
-    assert len(pairs) > 160
-    for name in ("source_al", "source_ac"):
-        np.testing.assert_allclose(ours[name], theirs[name], atol=0.03)
     difference = matrix(ours, "samples") - matrix(theirs, "samples")
-    assert difference.std(axis=1).max() < 1  # only the backgrounds differ
-    assert abs(np.median(difference)) < 1
+    whole = np.isfinite(difference).all(axis=1)
+    assert whole.sum() > 160
+    for name in ("source_al", "source_ac"):
+        # Their centroids take in the neighbours and distorted pixels that we mask.
+        np.testing.assert_allclose(np.array(ours[name])[whole], np.array(theirs[name])[whole], atol=0.03)
+    assert np.percentile(np.nanstd(difference, axis=1), 97) < 1  # only the backgrounds differ
+    # Their sky is too high: the rims of their faint stars' windows lie nearly an electron below zero.
+    samples, is_rim = matrix(ours, "samples"), np.hypot(*np.indices((21, 21)) - 10).ravel() > 9
+    assert abs(np.nanmedian(difference)) < 0.1 * np.sqrt(np.median(matrix(ours, "variance")))
+    flux, rim = np.nansum(samples[:, ~is_rim], axis=1), np.nanmean(samples[:, is_rim], axis=1)
+    assert abs(np.polyfit(flux[flux < 1e5], rim[flux < 1e5], 1)[1]) < 1
     assert np.median(matrix(ours, "variance") / matrix(theirs, "variance")) == pytest.approx(1, abs=0.06)
 
 

@@ -1,0 +1,104 @@
+"""Tiles of an image, and smooth surfaces over it, so that few arrays need be as large as it is."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamcal.arrays import Array, Floats
+
+Box = tuple[slice, slice]
+
+
+def edges(length: int, step: int) -> Array:
+    """Of equal parts, none longer than `step`."""
+    return np.linspace(0, length, math.ceil(length / step) + 1).round().astype(int)
+
+
+def tiles(shape: tuple[int, ...], side: int, margin: int) -> Iterator[tuple[Box, Box]]:
+    """Each tile with its margin, and the tile's own part of that."""
+    spans = (
+        [
+            (
+                slice(first := max(low - margin, 0), min(high + margin, length)),
+                slice(low - first, high - first),
+            )
+            for low, high in itertools.pairwise(edges(length, side).tolist())
+        ]
+        for length in shape
+    )
+    for (rows, own_rows), (columns, own_columns) in itertools.product(*spans):
+        yield (rows, columns), (own_rows, own_columns)
+
+
+def grown(mask: Array, steps: int = 1) -> Array:
+    """Dilated along its last two axes, by a square of 2 × steps + 1."""
+    mask = mask.copy()
+    for turned in (mask, mask.swapaxes(-1, -2)):
+        for _ in range(steps):
+            before = turned.copy(order="K")
+            turned[..., 1:] |= before[..., :-1]
+            turned[..., :-1] |= before[..., 1:]
+    return mask
+
+
+@dataclass(frozen=True)
+class Surface:
+    """`values` belong to equal cells that cover `shape`. Between their centres it is a cubic."""
+
+    values: Floats
+    shape: tuple[int, ...]
+
+    @classmethod
+    def through(cls, values: Floats, usable: Array, shape: tuple[int, ...]) -> "Surface":
+        """Fills the cells that are not `usable` from their neighbours, and takes out those that stand out."""
+        values, known = np.where(usable, values, 0.0), usable
+        while known.any() and not known.all():
+            total, count = (_neighbourhoods(np.pad(one, 1)).sum(axis=0) for one in (values, 1.0 * known))
+            values, known = np.where(known, values, total / np.maximum(count, 1)), count > 0
+        if min(values.shape) >= 3:
+            # A median alone would flatten the top of a vignetted sky.
+            median = np.median(_neighbourhoods(_extended(values, 1)), axis=0)
+            typical = np.median(np.abs(np.diff(values, 2, axis=0))) + np.median(np.abs(np.diff(values, 2)))
+            values = np.where(np.abs(values - median) > 1.5 * typical, median, values)
+        return cls(values, shape)
+
+    def over(self, box: Box) -> Array:
+        (rows, row_span), (columns, column_span) = (
+            self._matrix(axis, np.arange(*part.indices(self.shape[axis]))) for axis, part in enumerate(box)
+        )
+        return np.asarray(rows @ (_extended(self.values, 2)[row_span, column_span].astype("f4") @ columns.T))
+
+    def at(self, rows: Array, columns: Array) -> Floats:
+        (first_row, down), (first_column, across) = self._taps(0, rows), self._taps(1, columns)
+        blocks = np.lib.stride_tricks.sliding_window_view(_extended(self.values, 2), (4, 4))
+        return np.asarray(np.einsum("ni,nij,nj->n", down, blocks[first_row, first_column], across))
+
+    def _taps(self, axis: int, pixels: Array) -> tuple[Array, Floats]:
+        """The first of four cells, as extended by two, and their Catmull-Rom weights."""
+        place = (np.clip(pixels, 0, self.shape[axis] - 1) + 0.5) * self.values.shape[axis] / self.shape[axis]
+        first, t = np.divmod(place + 0.5, 1)
+        weights = [((2 - t) * t - 1) * t, (3 * t - 5) * t * t + 2, ((4 - 3 * t) * t + 1) * t, (t - 1) * t * t]
+        return first.astype(int), np.column_stack(weights) / 2
+
+    def _matrix(self, axis: int, pixels: Array) -> tuple[Array, slice]:
+        first, weights = self._taps(axis, pixels)
+        matrix = np.zeros((len(pixels), first[-1] - first[0] + 4), np.float32)
+        np.put_along_axis(matrix, (first - first[0])[:, None] + np.arange(4), weights, axis=1)
+        return matrix, slice(first[0], first[-1] + 4)
+
+
+def _extended(values: Floats, count: int) -> Floats:
+    """By as many cells on each side, going on with the slope."""
+    for _ in range(2):
+        steps = np.arange(1, count + 1)[:, None]
+        low, high = values[0] - values[min(1, len(values) - 1)], values[-1] - values[-min(2, len(values))]
+        values = np.concatenate([values[0] + steps[::-1] * low, values, values[-1] + steps * high]).T
+    return values
+
+
+def _neighbourhoods(padded: Floats) -> Floats:
+    n_rows, n_columns = padded.shape
+    return np.array([padded[i : n_rows - 2 + i, j : n_columns - 2 + j] for i, j in np.ndindex(3, 3)])

@@ -1,0 +1,48 @@
+"""How much noise the stars' own light brings, measured without a gain."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamcal.arrays import Array
+from streamcal.images.stamps import blurred
+
+_LEAST_PIXELS = 30
+
+
+@dataclass(frozen=True)
+class Photons:
+    """The variance that a unit of light adds, in the sky's units: the inverse of the gain."""
+
+    variance: float
+    error: float
+
+
+def measure_photons(residuals: Array, model: Array, sky_variance: Array, usable: Array) -> Photons:
+    """From the residuals' finest grain, in which a template errs least, at several levels of light."""
+    inner = usable.copy()
+    inner[:, [0, -1]] = inner[:, :, [0, -1]] = False
+    variance = sky_variance[inner]
+    grain = (residuals - blurred(residuals))[inner] ** 2 / variance
+    # An eighth of the grain's variance is that of the neighbouring pixels.
+    light = (0.82 * model + 0.18 * blurred(model))[inner] / variance
+    levels = np.digitize(light, 3.0 ** np.arange(12))
+    # The sky's own grain is the measure, since resampling smooths it and the stars' alike.
+    dark = grain[levels == 0]
+    base = _typical(dark[:: 1 + len(dark) // 8000]) if len(dark) > 10 * _LEAST_PIXELS else 0.64
+    best = Photons(0.0, math.inf)
+    for level in np.flatnonzero(np.bincount(levels, minlength=1)[1:] >= _LEAST_PIXELS) + 1:
+        chosen = levels == level
+        ratio, mean = _typical(grain[chosen]) / max(base, 0.01), float(light[chosen].mean())
+        error = max(ratio, 1) * math.hypot(2 / math.sqrt(np.count_nonzero(chosen)), 0.04) / mean
+        found = Photons(max(ratio - 1, 0) / mean, error)
+        if found.variance + 3 * found.error < best.variance + 3 * best.error:
+            best = found
+    return best
+
+
+def _typical(squares: Array) -> float:
+    """The variance of a normal distribution, from the mean of all but the largest tenth of its squares."""
+    kept = int(0.9 * len(squares))
+    return float(np.partition(squares, kept)[:kept].mean()) / 0.623

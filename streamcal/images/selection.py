@@ -1,0 +1,181 @@
+"""Give every source of an image its verdict, and cut the windows of the stars."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from streamcal._ext.sources import FLUX, XX, YY, X, Y
+from streamcal.arrays import Array, Floats
+from streamcal.images.cutting import Stars, cut_stars, window_size, working_half
+from streamcal.images.detection import Sources, fwhm_of
+from streamcal.images.frames import Served
+from streamcal.images.linearity import bend_limit, curve_limit
+from streamcal.images.locus import Locus, Points, follow
+from streamcal.images.noise import Photons
+from streamcal.images.search import find_locus
+from streamcal.images.settings import Settings
+from streamcal.images.sky import Sky
+from streamcal.images.stamps import Stamps, mosaic_response
+from streamcal.images.template import Candidates, Match, Template, examine, learn
+
+STAR = "star"
+_SLACK = 0.03  # widens the locus for candidates, whose neighbours are yet to be masked
+# Stamps' pixels: those that the template learns from, and those that are judged at a time.
+_LEARNT_STARS, _LEARNT_PIXELS, _CHUNK_PIXELS = 200, 400_000, 150_000
+# The shares that a star may lose: of its light to bad pixels and to all masks, and of its window.
+_MOST_BAD, _MOST_LOST, _MOST_MASKED = 0.05, 0.12, 0.45
+_MOST_MISFIT = 6.0
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The stars, the window that they ask for, and the noise that their light brings."""
+
+    stars: Stars
+    need: Served
+    photons: Photons
+
+
+class Selection:
+    """`verdicts` holds `STAR` for the sources that are still in the running, and else the first reason."""
+
+    def __init__(self, sky: Sky, sources: Sources, settings: Settings) -> None:
+        self._sky, self._sources, self._settings = sky, sources, settings
+        self.verdicts = np.full(len(sources.snr), STAR, object)
+        self.shapes = sources.shapes.copy()
+        self.doubts: list[str] = []
+        self._running = np.ones(len(sources.snr), bool)
+
+    def drop(self, which: Array, reason: str) -> None:
+        """`which` is a mask over all sources, or their indices."""
+        index = np.flatnonzero(which) if which.dtype == bool else which
+        self.verdicts[index[self._running[index]]] = reason
+        self._running[index] = False
+
+    def choose(self, is_mosaic: bool, size_for: Callable[[Served], int]) -> Choice | None:
+        """Nothing but the size of the windows depends on `size_for`."""
+        sources = self._sources
+        self.drop(sources.snr < self._settings.min_snr, "faint")
+        self.drop(sources.is_sharp & ~sources.is_measured, "cosmic ray")
+        self.drop(sources.is_saturated, "saturated")
+        self.drop(sources.bad_share > 0.3, "masked")
+        self.drop(~sources.is_measured, "not star-shaped")
+        self.drop(self._is_at_edge(), "edge")
+        self._cut_curve()
+        if (locus := self._find_locus()) is None:
+            return None
+        index = np.flatnonzero(self._running)
+        points = self._points(index, 0.0)
+        if not len(members := index[locus.holds(points)]):
+            self.drop(index, "not star-shaped")
+            return None
+        template, half, response = self._learn(members, locus, is_mosaic)
+        widest = float(np.percentile(self._fwhm(locus, members), 90))
+        need = Served(window_size(template, widest), template.fwhm)
+        size, parts = size_for(need), []
+        for chunk in np.array_split(
+            index, math.ceil(len(index) / max(_CHUNK_PIXELS // (2 * half + 1) ** 2, 1))
+        ):
+            match = examine(template, self._candidates(chunk, locus, half, response))
+            self._judge(chunk, match, need.size // 2)
+            parts.append(cut_stars(self._sky, template, match, chunk, self._running[chunk], size))
+        self._judge_shapes(locus, template.photons)
+        kept = [(part, self._running[part.source]) for part in parts]
+        stars = Stars(
+            *(np.concatenate([getattr(part, one.name)[own] for part, own in kept]) for one in fields(Stars))
+        )
+        return Choice(stars, need, template.photons) if len(stars.source) else None
+
+    def _points(self, index: Array, photons: float) -> Points:
+        snr, shapes = self._sources.snr[index], self.shapes[index]
+        noise = np.sqrt((1.1 * self._sky.correlation / snr) ** 2 + 0.6 * photons / shapes[:, FLUX])
+        return Points.of(shapes, noise, snr, self._sky.light.shape)
+
+    def _fwhm(self, locus: Locus, index: Array) -> Floats:
+        return fwhm_of(np.exp(locus.expected(self._points(index, 0.0))[:, 0]))
+
+    def _is_at_edge(self) -> Array:
+        """Whether the edge cuts into a source's core. Its wings may be cut."""
+        shapes, (n_rows, n_columns) = self.shapes, self._sky.light.shape
+        return np.asarray(
+            (np.minimum(shapes[:, X], n_columns - 1 - shapes[:, X]) < 1 + 3 * np.sqrt(shapes[:, XX]))
+            | (np.minimum(shapes[:, Y], n_rows - 1 - shapes[:, Y]) < 1 + 3 * np.sqrt(shapes[:, YY]))
+        )
+
+    def _find_locus(self) -> Locus | None:
+        """Leaves in the running the sources that are near it."""
+        if not len(index := np.flatnonzero(self._running)):
+            return None
+        points, is_sharp = self._points(index, 0.0), self._sources.is_sharp[index]
+        is_listed = self._settings.catalogue is not None
+        found = find_locus(points, self.shapes[index][:, [X, Y]], is_sharp, self._settings.fwhm, is_listed)
+        self.doubts += found.doubts
+        locus = found.locus
+        distances = np.full(len(index), np.inf) if locus is None else locus.distances(points)
+        for defect in found.defects:
+            if defect is not locus:
+                self.drop(index[defect.distances(points) < np.minimum(distances, 1)], "hot pixel")
+        self.drop(index[is_sharp & (distances >= 1)], "cosmic ray")
+        if locus is not None:
+            self.drop(index[points.snr > bend_limit(locus, points)], "not linear")
+        self.drop(index if locus is None else index[locus.distances(points, _SLACK) >= 1], "not star-shaped")
+        return locus
+
+    def _cut_curve(self) -> None:
+        index = np.flatnonzero(self._running & ~self._sources.is_sharp)
+        if (limit := curve_limit(self._points(index, 0.0))) < math.inf:
+            self.drop(self._sources.snr > limit, "not linear")
+            self.doubts.append(
+                "Its stars grow with their brightness, so it is not linear. The PSF is that of the faintest, "
+                f"with a signal-to-noise ratio under {limit:.0f}."
+            )
+
+    def _learn(self, members: Array, locus: Locus, is_mosaic: bool) -> tuple[Template, int, Floats | None]:
+        """The template, the half side of its stamps, and the response of a colour mosaic."""
+        fwhm = self._fwhm(locus, members)
+        stretch = 2 * np.hypot(*locus.expected(self._points(members, 0.0))[:, 1:].T).clip(max=0.49)
+        half = working_half(
+            *np.percentile([fwhm, fwhm * ((1 + stretch) / (1 - stretch)) ** 0.25], 90, axis=1)
+        )
+        most = min(_LEARNT_STARS, max(_LEARNT_PIXELS // (2 * half + 1) ** 2, 40))
+        # An even sample of the brighter stars, which in the order of their peaks lie all over the field.
+        chosen = members[
+            np.argsort(-self._sources.snr[members], kind="stable")[: max(2 * most, len(members) // 2)]
+        ]
+        chosen = chosen[np.linspace(0, len(chosen) - 1, min(most, len(chosen))).astype(int)]
+        candidates, typical = self._candidates(chosen, locus, half, None), float(np.median(fwhm))
+        if (
+            response := mosaic_response(candidates.stamps, candidates.shapes, typical, is_mosaic)
+        ) is not None:
+            candidates = replace(candidates, stamps=candidates.stamps.divided(response))
+        return learn(candidates, typical, self._sky.correlation), half, response
+
+    def _candidates(self, index: Array, locus: Locus, half: int, response: Floats | None) -> Candidates:
+        shapes, points = self.shapes[index], self._points(index, 0.0)
+        stamps = Stamps.cut(self._sky, shapes[:, X], shapes[:, Y], half)
+        stamps = stamps if response is None else stamps.divided(response)
+        return Candidates(stamps, shapes, points.snr, locus.expected(points), points.terms[:, :6])
+
+    def _judge(self, index: Array, match: Match, half: int) -> None:
+        stamps = match.candidates.stamps
+        self.shapes[index] = match.candidates.shapes
+        centre, window = (slice(stamps.half - reach, stamps.half + reach + 1) for reach in (1, half))
+        self.drop(index[stamps.bad[:, centre, centre].any(axis=(1, 2))], "masked")
+        self.drop(index[match.lost(stamps.bad) > _MOST_BAD], "masked")
+        self.drop(index[stamps.bad[:, window, window].mean(axis=(1, 2)) > _MOST_MASKED], "masked")
+        lost = match.lost(match.masked)
+        mirrored = match.lost(match.masked & match.masked[:, ::-1, ::-1])
+        self.drop(index[(lost > _MOST_LOST) & (mirrored > 0.5 * lost)], "not star-shaped")
+        self.drop(index[lost > _MOST_LOST], "not alone")
+        self.drop(index[match.masked[:, window, window].mean(axis=(1, 2)) > _MOST_MASKED], "not alone")
+        self.drop(index[match.misfit > _MOST_MISFIT], "not star-shaped")
+
+    def _judge_shapes(self, locus: Locus, photons: Photons) -> None:
+        """Fit the locus again, now that the neighbours are masked and the stars' own noise is known."""
+        index = np.flatnonzero(self._running)
+        points = self._points(index, photons.variance)
+        if (members := locus.holds(points)).any():
+            members = follow(points, members, float(locus.scatter.mean()), steps=4).holds(points)
+        self.drop(index[~members], "not star-shaped")

@@ -1,0 +1,239 @@
+"""The sky's level and noise, measured from the image. Nothing here depends on the image's scale."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamcal._ext import sources as kernels
+from streamcal.arrays import Array, Floats
+from streamcal.images.frames import Pixels
+from streamcal.images.grids import Box, Surface, edges, grown, tiles
+
+SMOOTHED_NOISE = 0.375  # what `kernels.smoothed` leaves of white noise
+_CELL = (64, 128)  # pixels; a small image takes the finer mesh, or could not follow a gradient
+_TILE = 1024
+_LIT_SIGMA = 4.0
+_EVERYTHING = (slice(None), slice(None))
+_QUIETEST = 1e-5  # of the brightest pixels: the noise that a simulated image without any is given
+_BLOCK = 8
+_FILL = 1e10  # times the noise: no star is so bright
+
+
+@dataclass(frozen=True)
+class Sky:
+    """An image without its sky, in units of the sky's typical noise.
+
+    Attributes
+    ----------
+    light : float32 array
+        Zero where `bad`.
+    counts : float
+        The image's counts to one such unit.
+    levels, noises : list of Surface
+        One for all pixels, or one for each of the four in a block of 2 × 2, where their skies differ.
+    relative : float32 array or None
+        The file's own variance of the sky, if it has one, by which the squares of `noises` are multiplied.
+    plane_gain : float or None
+        Electrons a unit, if the file's variance includes the stars' own noise.
+    correlation : float
+        The noise of a sum of pixels, over what it would be if they were independent.
+    """
+
+    light: Array
+    bad: Array
+    saturated: Array
+    counts: float
+    levels: list[Surface]
+    noises: list[Surface]
+    relative: Array | None
+    plane_gain: float | None
+    correlation: float
+
+    def noise_over(self, box: Box) -> Array:
+        """The σ of a typical pixel in each part of the box."""
+        noise = np.maximum(_mean_square(self.noises).over(box), np.float32(1e-3))
+        return noise if self.relative is None else noise * np.sqrt(self.relative[box])
+
+    def variance_at(self, rows: Array, columns: Array) -> Array:
+        """On stamps, of which `rows` and `columns` (n, side) lie within the image."""
+        middle = rows.shape[1] // 2
+        each = np.column_stack([one.at(rows[:, middle], columns[:, middle]) for one in self.noises])
+        each = np.maximum(each, 1e-3).astype(np.float32) ** 2
+        if len(self.noises) == 1:
+            variance = np.broadcast_to(each[:, :, None], (*rows.shape, columns.shape[1]))
+        else:
+            variance = each[np.arange(len(rows))[:, None, None], phases(rows, columns)]
+        return (
+            variance if self.relative is None else variance * self.relative[rows[..., None], columns[:, None]]
+        )
+
+    def level_at(self, rows: Array, columns: Array) -> Floats:
+        return np.asarray(np.mean([one.at(rows, columns) for one in self.levels], axis=0))
+
+
+def phases(rows: Array, columns: Array) -> Array:
+    """Each pixel's place in its block of 2 × 2, from 0 to 3."""
+    return np.asarray(2 * (rows[:, :, None] & 1).astype(np.int8) + (columns[:, None] & 1).astype(np.int8))
+
+
+def measure_sky(pixels: Pixels) -> Sky:
+    """Takes over the arrays of `pixels`, and changes them."""
+    light, bad = pixels.counts, pixels.bad
+    _mask_padding(light, bad)
+    parts = [_EVERYTHING]
+    if _is_chequered(light, bad):
+        parts = [(slice(row, None, 2), slice(column, None, 2)) for row, column in np.ndindex(2, 2)]
+    cell = int(np.clip(min(light.shape) // 8, *_CELL)) // math.isqrt(len(parts))
+
+    rough = [_surfaces(light[part], bad[part], cell, 1 if light.size < 1e5 else 2) for part in parts]
+    top = float(np.percentile(_sample(light, 150), 99.9)) or float(light.max())
+    counts = max(float(np.median([noise.values for _, noise in rough])), _QUIETEST * abs(top)) or 1.0
+    for part, (level, _) in zip(parts, rough, strict=True):
+        _subtract(light[part], level)
+    with np.errstate(over="ignore"):
+        light /= np.float32(counts)
+    if max(light.max(), -light.min()) > _FILL:
+        bad |= (light > _FILL) | (light < -_FILL)
+    light[bad] = 0
+
+    # The wings of stars would raise the level, and so come off every window.
+    noise = Surface(np.maximum(_mean_square([one for _, one in rough]).values / counts, 1e-3), light.shape)
+    covered = _covered(light, bad, noise)
+    final = [_surfaces(light[part], covered[part], cell) for part in parts]
+    for part, (level, _) in zip(parts, final, strict=True):
+        _subtract(light[part], level)
+    light[bad] = 0
+    levels = [
+        Surface(first.values / counts + second.values, light.shape)
+        for (first, _), (second, _) in zip(rough, final, strict=True)
+    ]
+    noises, relative, plane_gain = [one for _, one in final], pixels.variance, None
+    if relative is not None:
+        plane_gain = _leave_sky_variance(relative, light, bad, covered)
+        noises = [_relative_noise(light[part], relative[part], covered[part]) for part in parts]
+        if plane_gain is not None:
+            plane_gain /= max(float(_mean_square(noises).values[0, 0]), 0.1) ** 2
+    # Where most of the image is without noise, the floor under `counts` stands in for it.
+    floor = 0.1 if np.median([one.values for one in noises]) > 0.1 else 1.0
+    noises = [Surface(np.maximum(one.values, floor), light.shape) for one in noises]
+    correlation = _correlation(light, covered)
+    return Sky(light, bad, pixels.saturated, counts, levels, noises, relative, plane_gain, correlation)
+
+
+def _sample(image: Array, side: int) -> Array:
+    """At least side² evenly spread pixels, if there are so many."""
+    step = max(1, math.isqrt(image.size) // side)
+    return image[::step, ::step]
+
+
+def _mean_square(noises: list[Surface]) -> Surface:
+    return Surface(np.sqrt(np.mean([one.values**2 for one in noises], axis=0)), noises[0].shape)
+
+
+def _surfaces(image: Array, skip: Array, cell: int, step: int = 1) -> tuple[Surface, Surface]:
+    """The level and the σ, from every `step`th row. A quarter of a cell is enough."""
+    counts = [math.ceil(length / cell) for length in image.shape]
+    sample = image[::step]
+    bounds = [
+        np.linspace(0, n, count + 1).round().astype(int)
+        for n, count in zip(sample.shape, counts, strict=True)
+    ]
+    level, sigma, share = kernels.cell_statistics(sample, skip[::step].view(np.uint8), *bounds)
+    usable = share >= min(0.25, 0.5 * share.max())
+    return Surface.through(level, usable, image.shape), Surface.through(sigma, usable, image.shape)
+
+
+def _subtract(image: Array, surface: Surface) -> None:
+    for box, _ in tiles(image.shape, _TILE, 0):
+        image[box] -= surface.over(box)
+
+
+def _covered(light: Array, bad: Array, noise: Surface) -> Array:
+    """Sources with a margin, which is narrower in a crowd."""
+    covered = bad.copy()
+    for box, own in tiles(light.shape, _TILE, 8):
+        lit = kernels.smoothed(light[box]) > _LIT_SIGMA * SMOOTHED_NOISE * noise.over(box)
+        for steps in (1, 2, 2):
+            if np.count_nonzero(wider := grown(lit, steps)) > 0.5 * lit.size:
+                break
+            lit = wider
+        covered[box][own] |= lit[own]
+    return covered
+
+
+def _mask_padding(counts: Array, bad: Array) -> None:
+    """Stacks and mosaics have zeros where they have no data. Counted photons also do, but scattered."""
+    zero = counts == 0
+    if np.count_nonzero(zero) - np.count_nonzero(bad) < 4 * _BLOCK**2:
+        return
+    n_rows, n_columns = (length // _BLOCK for length in counts.shape)
+    blocks = zero[: n_rows * _BLOCK, : n_columns * _BLOCK].reshape(n_rows, _BLOCK, n_columns, _BLOCK)
+    n_zeros = blocks.sum(axis=1, dtype=np.uint8).sum(axis=2, dtype=np.uint8)
+    empty = n_zeros == _BLOCK**2
+    if 0 < empty.mean() < 0.7 and np.mean(n_zeros[~empty] < _BLOCK) > 0.8:
+        near = grown(np.pad(empty, (0, 1))).repeat(_BLOCK, axis=0).repeat(_BLOCK, axis=1)
+        bad |= zero & near[: counts.shape[0], : counts.shape[1]]
+
+
+def _is_chequered(counts: Array, bad: Array) -> bool:
+    """Whether the four pixels of a block see different skies, as they do under a colour mosaic."""
+    if min(counts.shape) < 16:
+        return False
+    step = 2 * max(1, math.isqrt(counts.size) // 128)
+    places = [(slice(i, i - 2 or None, step), slice(j, j - 2 or None, step)) for i in (0, 1) for j in (0, 1)]
+    count = [min(one) for one in zip(*(counts[place].shape for place in places), strict=True)]
+    values, skip = (
+        np.array([one[place][: count[0], : count[1]] for place in places]) for one in (counts, bad)
+    )
+    if (values := values[:, ~skip.any(axis=0)].astype(float)).shape[1] < 50:
+        return False
+    offsets = values - values.mean(axis=0)
+    offsets = offsets[:, np.abs(offsets).max(axis=0) <= np.percentile(np.abs(offsets).max(axis=0), 90)]
+    spread = offsets.std(axis=1).mean()
+    return bool(np.abs(offsets.mean(axis=1)).max() > spread * max(0.1, 6 / math.sqrt(offsets.shape[1])))
+
+
+def _leave_sky_variance(variance: Array, light: Array, bad: Array, covered: Array) -> float | None:
+    """Scale a file's variances to a typical 1, and take out what follows each pixel's own value.
+
+    A pixel that set its own weight would count for more when its noise is negative, which biases a fit low.
+    Returns the units of `light` that add a variance of 1, if they add any.
+    """
+    sample = _sample(variance, 300)[~_sample(bad, 300)]
+    variance /= np.median(sample) if len(sample) else 1
+    variance[bad] = 1
+    base = _surfaces(variance, covered, 32, 2)[0]
+    rows, columns = np.divmod(np.flatnonzero(light > 10), light.shape[1])
+    rows, columns = (one[:: 1 + len(rows) // 20_000] for one in (rows, columns))
+    excess = variance[rows, columns] - base.at(rows, columns)
+    slope = float(np.median(excess / light[rows, columns])) if len(rows) >= 10 else 0.0
+    # Of the brighter pixels, nearly all must show it.
+    if slope <= 0 or np.mean(excess[light[rows, columns] >= np.median(light[rows, columns])] > 0) < 0.8:
+        return None
+    for box, _ in tiles(light.shape, _TILE, 0):
+        smooth, own = base.over(box), np.float32(slope) * light[box]
+        rest = variance[box] - own
+        variance[box] = np.where((own > 0.2 * smooth) | (rest < 0.2 * smooth), smooth, rest).clip(1e-6)
+    return 1 / slope
+
+
+def _relative_noise(light: Array, variance: Array, covered: Array) -> Surface:
+    """One factor for the whole image: weights are often relative, and errors too small after resampling."""
+    scaled = _sample(light, 500) / np.sqrt(_sample(variance, 500))
+    return Surface(np.full((1, 1), _sigma(scaled, _sample(covered, 500))), light.shape)
+
+
+def _correlation(light: Array, covered: Array) -> float:
+    """From bands of rows, spread over the image."""
+    ratios = []
+    for start in edges(len(light), max(48, len(light) // 4))[:-1]:
+        band, skip = light[start : start + 48], covered[start : start + 48]
+        if (plain := _sigma(band, skip)) > 0:
+            ratios.append(_sigma(kernels.smoothed(band), skip) / (SMOOTHED_NOISE * plain))
+    return max(float(np.median(ratios)), 1.0) if ratios else 1.0
+
+
+def _sigma(image: Array, skip: Array) -> float:
+    whole = (np.array([0, length]) for length in image.shape)
+    return float(kernels.cell_statistics(image, skip.view(np.uint8), *whole)[1, 0, 0])
