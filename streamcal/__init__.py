@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from streamcal.archive.functions import replay
     from streamcal.bases.public import Basis
+    from streamcal.diagnostics.functions import diagnose
+    from streamcal.diagnostics.rho import rho_statistics
     from streamcal.errors import StreamcalError, StreamcalWarning
     from streamcal.images.extraction import Extraction, extract
     from streamcal.instrument import Instrument
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     from streamcal.measure.functions import locate, predict
     from streamcal.measure.judging import Flags
     from streamcal.pages.report import report
+    from streamcal.pipeline.functions import psf
     from streamcal.solution import Solution
     from streamcal.solving.accumulator import Accumulator
     from streamcal.store.public import Store
@@ -35,11 +38,14 @@ __all__ = [
     "Store",
     "StreamcalError",
     "StreamcalWarning",
+    "diagnose",
     "extract",
     "locate",
     "predict",
+    "psf",
     "replay",
     "report",
+    "rho_statistics",
     "run",
     "train",
 ]
@@ -56,11 +62,14 @@ _HOMES = {
     "Store": "store.public",
     "StreamcalError": "errors",
     "StreamcalWarning": "errors",
+    "diagnose": "diagnostics.functions",
     "extract": "images.extraction",
     "locate": "measure.functions",
     "predict": "measure.functions",
+    "psf": "pipeline.functions",
     "replay": "archive.functions",
     "report": "pages.report",
+    "rho_statistics": "diagnostics.rho",
     "run": "live.functions",
     "train": "training.functions",
 }

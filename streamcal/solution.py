@@ -10,6 +10,7 @@ from streamcal.arrays import Floats
 from streamcal.errors import import_extra
 from streamcal.model.compiled import Model
 from streamcal.model.estimate import Estimate, model_of
+from streamcal.model.poor_fit import explain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,6 +47,13 @@ class Solution(Estimate):
         The interval was still open.
     two_sided : bool
         From a replay, which also uses later intervals.
+    misfit : float or None
+        The rms of data less model in the core, beyond noise, over the model's. No weighting hides it.
+    poor_fit : str or None
+        The likely cause, if the misfit is too large.
+    al_scatter, ac_scatter, flux_scatter, background_scatter, background_offset : float or None
+        How wrong the table's locations (pixels), fluxes (a share) and backgrounds (electrons) were found to
+        be. None where it had none. All of these, and `misfit`, are None from an earlier release.
     """
 
     def plot(self, **where: float) -> "Figure":
@@ -108,12 +116,14 @@ class Solution(Estimate):
         model = model_of(self)
         spec, used = model.spec, [model.dependences[index] for index in model.spec.dependences]
         notes = [name for name in ("provisional", "two_sided", "changed") if getattr(self, name)]
+        verdict = f"A poor fit. {explain(self.poor_fit)}" if self.poor_fit else ""
         widths = zip(AXES, view(self).cuts, strict=False)
         rows = {
             "Interval": f"{self.start:.10g} to {self.stop:.10g} ({model.origin.time_unit})",
             "Status": ", ".join([self.status, *notes]),
             "Windows": f"{self.n_used:,} used, {self.n_rejected:,} rejected, {self.n_reserved:,} reserved",
             "χ²/dof": f"{self.chi2 / self.dof:.3f}" if self.dof > 0 else "–",
+            "Misfit": "–" if self.misfit is None else f"{self.misfit:.1%}. {verdict}".strip(". "),
             "FWHM": ", ".join(f"{cut.fwhm():.2f} pixels {axis}" for axis, cut in widths),
             "Model": f"{spec.geometry.n_al} × {spec.geometry.n_ac} samples, {spec.n_components} components, "
             f"{len(self.coefficients):,} parameters",

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.special import gamma, kv
 
 from streamcal.arrays import Array, Floats
 from streamcal.bases.components import build_components
@@ -159,6 +158,8 @@ def _kolmogorov(frequency: Floats) -> Floats:
 
 
 def _moffat(beta: float) -> Transfer:
+    from scipy.special import gamma, kv  # slow to import, and most commands build no basis
+
     # Tabulated, because Bessel functions would take ten times as long as all the rest.
     nodes = np.linspace(1e-4, 2, 2000) ** 2
     argument = np.pi * nodes / math.sqrt(2 ** (1 / beta) - 1)

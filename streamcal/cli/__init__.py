@@ -12,6 +12,7 @@ from streamcal import __version__
 from streamcal.errors import StreamcalError, StreamcalWarning, UsageError
 
 _COMMANDS = {
+    "psf": "From images to their PSFs, with nothing to configure.",
     "demo": "Simulate, train, calibrate, locate and report, in one go.",
     "simulate": "Draw windows from simulated optics.",
     "extract": "Cut star windows out of FITS images.",

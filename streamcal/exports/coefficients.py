@@ -50,5 +50,7 @@ def _table(solution: Estimate) -> pa.Table:
             **{name: pa.array([row.get(name) for row in rows], type_) for name, type_ in labels.items()},
             "coefficient": solution.coefficients,
             "error": solution.errors,
+            "misfit": pa.array([solution.misfit] * len(rows), pa.float64()),
+            "poor_fit": pa.array([solution.poor_fit] * len(rows), pa.string()),
         }
     )

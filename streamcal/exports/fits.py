@@ -90,6 +90,9 @@ def describe_origin(header: Any, solution: Estimate) -> None:
     header["T_START"] = solution.start, "start of the solution's interval, in T_UNIT"
     header["T_STOP"] = solution.stop, "end of the solution's interval, in T_UNIT"
     header["STATUS"] = solution.status, "ok, weak, borrowed or failed"
+    if solution.misfit is not None:
+        header["MISFIT"] = solution.misfit, "rms of data less model beyond noise, relative"
+        header["POORFIT"] = solution.poor_fit or "", "the likely cause, if the fit is poor"
     header["PROVISIO"] = solution.provisional, "the interval was still open"
     header["TWOSIDED"] = solution.two_sided, "from a replay"
     header["NUSED"] = solution.n_used, "windows of the interval that were fitted"

@@ -1,7 +1,6 @@
 """A solution in PSFEx's format: images that are the coefficients of a polynomial in x and y."""
 
 import math
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,6 @@ import numpy as np
 from astropy.io import fits
 
 from streamcal.arrays import Floats
-from streamcal.errors import StreamcalWarning
 from streamcal.exports.fits import describe_origin, describe_values, file_content
 from streamcal.exports.grid import position_names, require_pixels, to_image_axes, to_pixels
 from streamcal.figures.widths import view
@@ -31,19 +29,38 @@ _MAX_OVERSAMPLE = 8
 class Polynomial:
     """`Model.amplitudes` for each of 1, x, x², …, y, xy, …, where x is (pixel − zero) / scale.
 
-    `zero` and `scale` are for x and y, in pixels from 0. `windows` holds the rates for each term, and
-    `sigma` is the width of a Gaussian that is as sharp as the sharpest profile.
+    Attributes
+    ----------
+    error : float
+        The worst, as a share of the peak.
+    zero, scale : (2,) array
+        For x and y, in pixels from 0.
+    windows : Windows
+        The rates, for each term.
+    oversample : int
+        What the sharpest profile needs.
+    fixed : dict
+        The values of all that does not vary.
     """
 
     degree: int
+    error: float
     zero: Floats
     scale: Floats
     amplitudes: Floats
     windows: Windows
-    sigma: float
+    oversample: int
+    fwhm: float
     fixed: Mapping[str, float]
-    varied: list[str]
     scan: str
+
+    def doubts(self) -> list[str]:
+        if self.error <= _PROMISE:
+            return []
+        return [
+            f"No polynomial up to degree {MAX_DEGREE} follows the model over the image: the .psf file is "
+            f"off by up to {100 * self.error:.2g} % of the peak. The store itself has no such error."
+        ]
 
 
 def fit_polynomial(
@@ -84,26 +101,21 @@ def fit_polynomial(
         if error < _AIM:
             break
     error, degree, found = min(fits_tried, key=lambda tried: tried[0])
-    if error > _PROMISE:
-        warnings.warn(
-            f"No polynomial up to degree {MAX_DEGREE} follows {solution.unit} over the image: the .psf file "
-            f"is off by up to {100 * error:.2g} % of the peak. A .fits grid follows it better.",
-            StreamcalWarning,
-            stacklevel=4,
-        )
     geometry = model.spec.geometry
     stamps = (profiles / peaks[:, None]).reshape(-1, geometry.n_al, geometry.n_ac)
     bend = max(float(np.abs(np.diff(stamps, 2, axis)).max(initial=1e-3)) for axis in (1, 2))
     # A Gaussian's second difference at its peak is 2 (1 − exp(−1 / 2σ²)).
     sigma = math.sqrt(-0.5 / math.log(max(1 - bend / 2, 1e-3)))
     found = found.reshape(-1, *amplitudes.shape[1:])
-    return Polynomial(degree, zero, scale, found, windows[: len(found)], sigma, fixed, varied, scan)
+    oversample = min(max(math.ceil(_POINTS_A_SIGMA / sigma), 2), _MAX_OVERSAMPLE)
+    rest = {name: value for name, value in fixed.items() if name not in varied}
+    fwhm = view(solution, rest).fwhm()
+    return Polynomial(degree, error, zero, scale, found, windows[: len(found)], oversample, fwhm, rest, scan)
 
 
 def encode_psfex(solution: Estimate, polynomial: Polynomial, oversample: int | None) -> bytes:
     """The file's content. By default the sampling follows the profile's sharpness."""
-    if oversample is None:
-        oversample = min(math.ceil(_POINTS_A_SIGMA / polynomial.sigma), _MAX_OVERSAMPLE)
+    oversample = polynomial.oversample if oversample is None else oversample
     images = fine_images(model_of(solution), polynomial.amplitudes, polynomial.windows, oversample)
     planes = _with_wings(to_image_axes(images, polynomial.scan), oversample)
     column = fits.Column("PSF_MASK", f"{planes.size}E", dim=str(planes.shape[::-1]), array=planes[None])
@@ -118,16 +130,15 @@ def encode_psfex(solution: Estimate, polynomial: Polynomial, oversample: int | N
         header[f"POLZERO{axis + 1}"] = polynomial.zero[axis] + 1, "the first pixel is 1"
         header[f"POLSCAL{axis + 1}"] = polynomial.scale[axis]
     header["POLNGRP"], header["POLDEG1"] = 1, polynomial.degree
-    fixed = {name: value for name, value in polynomial.fixed.items() if name not in polynomial.varied}
-    if math.isfinite(fwhm := view(solution, fixed).fwhm()):
-        header["PSF_FWHM"] = fwhm, "pixels, at the centre"
+    if math.isfinite(polynomial.fwhm):
+        header["PSF_FWHM"] = polynomial.fwhm, "pixels, at the centre"
     header["PSF_SAMP"] = 1 / oversample, "pixels between points"
     header["PSFNAXIS"] = 3
     for axis, length in enumerate(planes.shape[::-1], 1):
         header[f"PSFAXIS{axis}"] = length
     primary = fits.PrimaryHDU()
     describe_origin(primary.header, solution)
-    describe_values(primary.header, fixed)
+    describe_values(primary.header, polynomial.fixed)
     return file_content([primary, table])
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from streamcal.errors import StreamcalWarning, UsageError, import_extra
 from streamcal.exports.grid import GridRequest, check_scan, fixed_values, make_grid, read_axes
+from streamcal.model import poor_fit
 from streamcal.model.estimate import Estimate
 from streamcal.outputs import check_outputs, save
 from streamcal.progress import log
@@ -54,7 +55,7 @@ def export(
     if time is not None and math.isnan(time):
         raise UsageError("The time is NaN. Give a time in the instrument's unit.")
     check_outputs([path], [])
-    _warn(solution, time)
+    doubts = _doubts(solution, time)
     if suffix in _TABLE_SUFFIXES:
         from streamcal.exports.coefficients import encode_table
 
@@ -67,7 +68,11 @@ def export(
         fixed = fixed_values(solution, at, time)
         if suffix == ".psf":
             polynomial = fit_polynomial(solution, fixed, at, direction)
-            content, varied = encode_psfex(solution, polynomial, oversample), polynomial.varied
+            content, varied = (
+                encode_psfex(solution, polynomial, oversample),
+                list(fixed.keys() - polynomial.fixed),
+            )
+            doubts += polynomial.doubts()
             what = [f"a polynomial of degree {polynomial.degree}"]
         else:
             planes = make_grid(solution, read_axes(grid), direction) if grid else None
@@ -77,17 +82,20 @@ def export(
             varied = list(grid)
             what = [f"{len(planes.x)} images over {' and '.join(varied)}" if planes else "one image"]
         what += [f"{name} = {value:.6g}" for name, value in fixed.items() if name not in varied]
+    for doubt in doubts:
+        warnings.warn(doubt, StreamcalWarning, stacklevel=3)
     save(path, content)
     log.info(
         f"Wrote {path}: {solution.unit} [{solution.start:.10g}, {solution.stop:.10g}), {', '.join(what)}."
     )
 
 
-def _warn(solution: Estimate, time: float | None) -> None:
+def _doubts(solution: Estimate, time: float | None) -> list[str]:
     doubts = [f"The solution {_DOUBTS[solution.status]}."] if solution.status in _DOUBTS else []
+    if solution.poor_fit:
+        doubts.append(poor_fit.warning(solution))
     if time is not None and not solution.start <= time < solution.stop:
         doubts.append(
             f"No interval of {solution.unit} holds the time {time:.10g}; a neighbour stands in for it."
         )
-    for doubt in doubts:
-        warnings.warn(doubt, StreamcalWarning, stacklevel=4)
+    return doubts

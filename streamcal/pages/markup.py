@@ -30,6 +30,11 @@ def note(*content: str) -> Html:
     return tag("p", *content, class_="note")
 
 
+def with_code(text: str) -> Html:
+    """What stands between backticks is set as code."""
+    return join(tag("code", part) if index % 2 else part for index, part in enumerate(text.split("`")))
+
+
 def table(headings: Sequence[str], rows: Iterable[Sequence[str]], kind: str) -> Html:
     head = tag("thead", tag("tr", *(tag("th", heading) for heading in headings)))
     body = tag("tbody", *(tag("tr", *(tag("td", cell) for cell in row)) for row in rows))

@@ -2,13 +2,17 @@
 
 import math
 import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from importlib import resources
 
+import pyarrow as pa
+
 from streamcal.errors import StreamcalWarning
 from streamcal.exports import CREATOR
+from streamcal.model.poor_fit import explain
 from streamcal.pages import detail, trends
-from streamcal.pages.markup import Html, decimal, join, note, picture, table, tag
+from streamcal.pages.markup import Html, decimal, note, picture, table, tag, with_code
 from streamcal.pages.plane import focal_plane, natural
 from streamcal.pages.sample import Residuals
 from streamcal.pages.trends import Point
@@ -53,12 +57,15 @@ class Page:
             self._points.setdefault(solution.unit, []).append(Point.of(solution))
         return names
 
-    def draw(self, name: str, residuals: Mapping[str, Residuals] | None) -> None:
+    def draw(self, name: str, residuals: Mapping[str, Residuals] | None, sources: pa.Table | None) -> None:
         """`residuals` is None where no windows were given."""
         solution = self._solutions[name]
         parts = detail.solution_parts(self._instrument, self._history, solution, self._points[name])
+        if sources is not None:
+            parts += detail.source_parts(name, sources)
         if residuals is not None:
             parts += detail.window_parts(solution, residuals.get(name))
+            parts += detail.shape_parts(self._store, name, residuals.get(name))
         self._links[name] = f"unit-{len(self._links) + 1}"
         self._details.append(tag("section", tag("h2", name), *parts, id=self._links[name], class_="unit"))
 
@@ -116,7 +123,8 @@ class Page:
     def _units(self) -> list[Html]:
         def trouble(name: str) -> tuple[int, float]:
             point = self._newest[name]
-            rank = ["failed", "weak", "ok", "borrowed"].index(point.status)
+            verdict = "poor" if point.poor_fit and point.status != "borrowed" else point.status
+            rank = ["failed", "poor", "weak", "ok", "borrowed"].index(verdict)
             return rank, -point.chi2 if math.isfinite(point.chi2) else 0.0
 
         worst = sorted(self._newest, key=trouble)
@@ -126,21 +134,41 @@ class Page:
         if len(worst) > _MAX_UNITS:
             parts.append(note(f"The tiles show the worst {_MAX_UNITS:,} of {len(worst):,} units."))
         if len(worst) > _MAX_ROWS:
-            parts.append(tag("h3", f"The {_MAX_ROWS} worst: failed, then weak, then by χ²/dof"))
+            parts.append(tag("h3", f"The {_MAX_ROWS} worst: failed, poor fits, weak, then by χ²/dof"))
         rows = (
             [
                 self._linked(name),
-                point.status,
+                point.verdict,
                 f"{point.n_used:,}",
                 decimal(point.chi2),
                 decimal(point.reserved_chi2),
+                decimal(100 * point.misfit, 1),
                 *(decimal(width, 2) for width in [*point.fwhm, math.nan][:2]),
             ]
             for name in worst[:_MAX_ROWS]
             for point in [self._newest[name]]
         )
-        headings = ["Unit", "Status", "Windows", "χ²/dof", "Reserved χ²/dof", "FWHM AL", "FWHM AC"]
-        return [*parts, table(headings, rows, "numbers")]
+        headings = [
+            "Unit",
+            "Status",
+            "Windows",
+            "χ²/dof",
+            "Reserved χ²/dof",
+            "Misfit (%)",
+            "FWHM AL",
+            "FWHM AC",
+        ]
+        return [*parts, table(headings, rows, "numbers"), *self._poor_fits()]
+
+    def _poor_fits(self) -> list[Html]:
+        causes = Counter(point.poor_fit for point in self._newest.values() if point.poor_fit)
+        rows = (
+            [tag("code", name), f"{count:,}", with_code(explain(name))]
+            for name, count in causes.most_common()
+        )
+        return [tag("h3", "Poor fits"), table(["Likely cause", "Units", "Cure"], rows, "causes")] * bool(
+            causes
+        )
 
     def _over_time(self) -> list[Html]:
         history, parts = self._history, []
@@ -177,9 +205,7 @@ def _rejections(counts: Counts) -> list[Html]:
             f"{count:,}",
             f"{100 * count / counts.read:.3g} %",
             tag("span", class_="bar", style=f"width:{100 * count / reasons[0][1]:.1f}%"),
-            join(
-                tag("code", part) if index % 2 else part for index, part in enumerate(advice(name).split("`"))
-            ),
+            with_code(advice(name)),
         ]
         for name, count in reasons
     )

@@ -29,7 +29,7 @@ class _Scale:
     """Colours for one quantity. Its ends leave out a few extreme units, which would flatten all the rest."""
 
     def __init__(self, title: str, values: Mapping[str, float]) -> None:
-        is_fit = "χ²" in title
+        is_fit = "FWHM" not in title
         self.title, self.values = title, values
         self._map = matplotlib.colormaps["YlOrRd" if is_fit else "viridis"]
         known = [value for value in values.values() if math.isfinite(value)]
@@ -37,7 +37,9 @@ class _Scale:
         low, high = map(float, np.percentile(known or [1.0], [2, 98] if len(known) > 50 else [0, 100]))
         # A good fit is pale whatever the other units do, and equal widths are not told apart by their noise.
         margin = max(0.1 - (high - low), 0) / 2
-        self._low, self._high = (1.0, max(high, 2.0)) if is_fit else (low - margin, high + margin)
+        self._low, self._high = (
+            (float("χ²" in title), max(high, 2.0)) if is_fit else (low - margin, high + margin)
+        )
 
     def style(self, name: str) -> str:
         if not math.isfinite(value := self.values[name]):
@@ -53,7 +55,12 @@ class _Scale:
         bar = tag("span", class_="ramp", style=f"background:linear-gradient(90deg,{stops})")
         keys = [
             tag("span", tag("span", class_=f"tile {kind}"), text, class_="key")
-            for kind, text in (("weak", "weak"), ("failed", "failed"), ("borrowed", "no value"))
+            for kind, text in (
+                ("poor", "poor fit"),
+                ("weak", "weak"),
+                ("failed", "failed"),
+                ("borrowed", "no value"),
+            )
         ]
         return tag("p", decimal(self._low, 2), bar, decimal(self._high, 2), *keys, class_="legend")
 
@@ -63,6 +70,7 @@ def focal_plane(instrument: Instrument, newest: Mapping[str, Point], links: Mapp
     quantities = {
         "χ²/dof": [point.chi2 for point in newest.values()],
         "Reserved χ²/dof": [point.reserved_chi2 for point in newest.values()],
+        "Misfit (%)": [100 * point.misfit for point in newest.values()],
         "FWHM AL": [point.fwhm[0] for point in newest.values()],
         "FWHM AC": [[*point.fwhm, math.nan][1] for point in newest.values()],
     }
@@ -99,9 +107,9 @@ def _tile(name: str, point: Point, scale: _Scale, link: str | None, is_named: bo
     return tag(
         "a",
         *([tag("span", name), tag("b", value)] if is_named else []),
-        class_=f"tile {point.status}{' named' if is_named else ''}",
+        class_=f"tile {point.status}{' poor' * bool(point.poor_fit)}{' named' if is_named else ''}",
         style=scale.style(name),
-        title=f"{name}: {value}, {point.status}",
+        title=f"{name}: {value}, {point.verdict}",
         **({"href": f"#{link}"} if link else {}),
     )
 

@@ -4,7 +4,9 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from streamcal.errors import import_extra
+import pyarrow as pa
+
+from streamcal.errors import StreamcalError, import_extra
 from streamcal.instrument.rates import TablePath
 from streamcal.outputs import check_outputs, save
 from streamcal.process import single_threaded_blas
@@ -21,6 +23,7 @@ def report(
     *,
     output: str | os.PathLike[str] | None = None,
     units: str | Iterable[str] = (),
+    sources: Any = None,
     columns: Mapping[str, str] | None = None,
     pixel_scale: TablePath | None = None,
     native_rate: TablePath | None = None,
@@ -37,6 +40,8 @@ def report(
         Also write the page here.
     units : pattern or patterns, optional
         The units to show in detail. By default the busiest and the worst.
+    sources : table, optional
+        An image's detections, with `unit`, `flux`, `fwhm` and `verdict`, to draw size against brightness.
     columns, pixel_scale, native_rate
         As for `Calibrator`.
     progress : callable, optional
@@ -47,6 +52,7 @@ def report(
     from streamcal.pages.sample import Sampler
 
     opened, reading = reader_of(store), Reading(columns, pixel_scale, native_rate)
+    detections = None if sources is None else _checked(pa.table(sources))
     inputs = [] if windows is None else find_sources(windows)
     check_outputs([output], [*inputs, *reading.files])
     with single_threaded_blas:
@@ -56,10 +62,16 @@ def report(
         residuals = sampler.residuals(names) if inputs else None
         advance = stage(progress, "Drawing units", len(names))
         for name in names:
-            page.draw(name, residuals)
+            page.draw(name, residuals, detections)
             advance(1)
         content = page.render().encode(errors="replace")
     if output is not None:
         save(output, content)
         log.info(f"Wrote {output}: {len(content) / 1e6:.1f} MB, with {len(names)} of the units in detail.")
     return content.decode()
+
+
+def _checked(sources: pa.Table) -> pa.Table:
+    if missing := [name for name in ("unit", "flux", "fwhm", "verdict") if name not in sources.column_names]:
+        raise StreamcalError(f"`sources` has no column `{missing[0]}`. Give the table that `psf` makes.")
+    return sources

@@ -27,6 +27,12 @@ class Point:
     reserved_chi2: float
     fwhm: list[float]
     shift: list[float]
+    misfit: float = math.nan
+    poor_fit: str | None = None
+
+    @property
+    def verdict(self) -> str:
+        return self.status + ", poor fit" * bool(self.poor_fit)
 
     @classmethod
     def of(cls, solution: Solution) -> "Point":
@@ -39,6 +45,8 @@ class Point:
             solution.reserved_chi2 or math.nan,
             [cut.fwhm() for cut in cuts],
             [cut.centre for cut in cuts],
+            math.nan if solution.misfit is None else solution.misfit,
+            solution.poor_fit,
         )
 
 
@@ -68,15 +76,16 @@ def overall(bins: Sequence[Bin], marks: Marks) -> Figure:
 
 
 def course(points: Sequence[Point], marks: Marks) -> Figure:
-    """FWHM, shifts and χ² of one unit."""
+    """FWHM, shifts, χ² and misfit of one unit."""
     times = np.array([point.time for point in points])
-    doubtful = np.array([point.status in ("weak", "failed") for point in points])
+    doubtful = np.array([point.status in ("weak", "failed") or bool(point.poor_fit) for point in points])
     with canvas.styled():
-        figure, ((width, shift, fit),) = canvas.panels((1, 3), (5, 2.0), right=0.4)
+        figure, ((width, shift, fit, misfit),) = canvas.panels((1, 4), (5, 2.0), (0.6, 0), right=0.4)
         series = [
             (width, "FWHM (pixels)", AXES, [point.fwhm for point in points]),
             (shift, "Shift of the core (pixels)", AXES, [point.shift for point in points]),
             (fit, "χ²/dof", ("fitted", "reserved"), [[point.chi2, point.reserved_chi2] for point in points]),
+            (misfit, "Misfit (%)", ("",), [[100 * point.misfit] for point in points]),
         ]
         for axes, title, labels, rows in series:
             for label, values, colour in zip(

@@ -13,8 +13,7 @@ from streamcal.model.refit import FLUX, with_first_locations
 from streamcal.model.windows import Windows, in_time_order
 from streamcal.solution import Solution, make_solution
 from streamcal.solving import witnesses
-from streamcal.solving.misfit import Judge
-from streamcal.solving.misfit import fit_flux as fit_flux
+from streamcal.solving.misfit import Judge, fit_flux
 from streamcal.solving.partial import Partial
 from streamcal.solving.running import Information
 from streamcal.solving.triangle import Triangle

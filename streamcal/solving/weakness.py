@@ -7,6 +7,7 @@ import numpy as np
 
 from streamcal.arrays import Floats
 from streamcal.model.compiled import Model
+from streamcal.model.spec import MAX_TAU_ORDER
 from streamcal.model.windows import Windows
 
 # Formal errors trust that every window is a single star. A handful cannot outvote one that is not.
@@ -31,9 +32,14 @@ def is_weak(model: Model, coefficients: Floats, root: Floats, n_data: float, mis
     """
     if n_data < _FEWEST_WINDOWS * model.spec.geometry.size:
         return True
-    rows = _core_rows(model)
+    spec, rows = model.spec, _core_rows(model)
     peaks = (rows @ np.append(coefficients, 1)).max(axis=1)
-    errors = np.linalg.norm(rows[:, :, :-1].reshape(-1, len(root)) @ root, axis=1).reshape(len(rows), -1)
+    # An uncertain origin moves the profile, but leaves its shape as it is.
+    is_shape = model.layout.spread(
+        1.0 * (np.arange(spec.n_components) >= spec.n_shifts), np.ones(MAX_TAU_ORDER)
+    )
+    errors = np.linalg.norm((rows[:, :, :-1] * is_shape).reshape(-1, len(root)) @ root, axis=1)
+    errors = errors.reshape(len(rows), -1)
     return not np.all(errors.max(axis=1) * np.sqrt(max(misfit, 1)) < _LARGEST_ERROR * peaks)
 
 

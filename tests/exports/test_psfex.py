@@ -57,7 +57,7 @@ def galsim_error(solution, path, x, y):
     return np.abs(drawn - expected).max() / expected.max()
 
 
-@pytest.mark.filterwarnings("error::streamcal.StreamcalWarning")
+@pytest.mark.filterwarnings("error:No polynomial")
 def test_galsim_reads_a_psf_file_as_the_solution(curved, tmp_path):
     sharp, constant = staring([{"x": {"order": 2}}], fwhm=1.2), staring([{}], count=20)
     for solution in (curved, sharp, constant):

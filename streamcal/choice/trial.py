@@ -1,0 +1,77 @@
+"""Try a unit's model on one more frame."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamcal.arrays import Floats
+from streamcal.choice.fitting import Dictionary, chi2_a_sample, chi2_of, normal_matrix, placed, solve
+from streamcal.choice.forms import Form, term_values
+from streamcal.choice.stars import N_FOLDS, Stars
+from streamcal.model.compiled import Model
+
+_SIGMA = 3.5
+_MOST_LEFT = 0.01  # of the peak
+_MOST_MISSED = 0.1  # of χ²
+_STARS_FOR_CURVATURE = 27
+
+
+@dataclass(frozen=True)
+class Trial:
+    """How a model fits a frame. The last two count only what lies beyond chance.
+
+    Attributes
+    ----------
+    chi2 : float
+        The geometric mean of the stars' χ²/dof, each under a fit that it took no part in.
+    left : float
+        The worst sample of the pattern that all stars' residuals share, as a share of the peak.
+    missed : float
+        The share of χ² that a model which hardly varies over the field would lose if it were quadratic.
+    """
+
+    chi2: float
+    left: float
+    missed: float
+
+    @property
+    def serves(self) -> bool:
+        return self.left <= _MOST_LEFT and self.missed <= _MOST_MISSED
+
+
+def try_model(stars: Stars, model: Model) -> Trial:
+    spec = model.spec
+    dictionary = Dictionary(model.components, stars.side, spec.n_components)
+    terms, prior = (
+        term_values(spec.shape_terms, model.dependences, stars.places),
+        spec.prior_width * dictionary.scales,
+    )
+    fit = dictionary.refined(stars.weighed_roughly(stars.stack()), terms, spec.prior_width, 2)
+    stars, residuals = placed(fit.stars, fit.nuisances)
+    weights = stars.weights * stars.flux[:, None] ** 2
+    total, shares = weights.sum(axis=0) + 1e-300, residuals / stars.flux[:, None]
+    common = np.sum(weights * shares, axis=0) / total
+    noise = np.sqrt(np.maximum(np.sum((weights * (shares - common)) ** 2, axis=0) / total / total, 1 / total))
+    left = np.max(np.abs(common) - _SIGMA * noise) / np.median(fit.nuisances[:, :, 0].max(axis=1))
+
+    grams = dictionary.grams(stars, fit.nuisances)
+    unseen, missed = _unseen(stars, grams, terms, prior), 0.0
+    curved = Form(model.dependences, 3, 0, is_product=True)
+    if terms.shape[1] < curved.size and len(stars) >= _STARS_FOR_CURVATURE:
+        freer = _unseen(stars, grams, curved.values(stars.places), prior)
+        gains = np.log(chi2_of(grams, unseen) / chi2_of(grams, freer))
+        missed = gains.mean() - _SIGMA * gains.std() / math.sqrt(len(gains))
+    chi2 = chi2_a_sample(placed(stars, dictionary.nuisances(stars, unseen))[1], stars.variance)
+    return Trial(float(np.exp(np.log(chi2 + 1e-30).mean())), max(float(left), 0), max(float(missed), 0))
+
+
+def _unseen(stars: Stars, grams: Floats, terms: Floats, prior: Floats) -> Floats:
+    """Each star's weights, from the other folds."""
+    weights = np.zeros((len(stars), len(prior)))
+    for fold in range(min(N_FOLDS, len(stars))):
+        held = stars.folds == fold
+        weights[held] = (
+            terms[held] @ solve(normal_matrix(grams[~held], terms[~held]), prior, [len(prior)])[0].T
+        )
+    return weights

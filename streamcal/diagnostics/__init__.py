@@ -1,0 +1,1 @@
+"""Sizes and shapes of stars beside those of a model that they took no part in."""

@@ -1,0 +1,1 @@
+"""From images to a folder of PSFs, with nothing to configure."""
