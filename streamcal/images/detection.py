@@ -69,9 +69,10 @@ def _in_tile(sky: Sky, box: Box, own: Box) -> tuple[Array, ...]:
     labels, peaks, meets, saddles, sums = kernels.basins(smooth, lit[np.argsort(-smooth.ravel()[lit])])
     rows, columns = np.divmod(peaks, light.shape[1])
     heights, sigma = smooth[rows, columns], SMOOTHED_NOISE * noise[rows, columns]
-    stands = (heights - saddles > _PEAK_SIGMA * sigma) & (saddles < _SHALLOW * heights)
+    stands = heights - saddles > _PEAK_SIGMA * sigma
     owners = _owners(stands, meets)
     stands &= ~_lobes(stands, owners, meets, saddles / heights[owners[meets]], sums, rows, columns)
+    stands &= saddles < _SHALLOW * heights
     owners = _owners(stands, meets)
 
     inside = (

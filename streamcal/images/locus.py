@@ -16,7 +16,8 @@ _SMALLER_SIGMA, _LARGER_SIGMA, _SHAPE_SIGMA = 4.0, 3.2, 4.0
 # The numbers of leading `_terms` that make a sensible surface, and the sources that each term needs.
 _COUNTS, _SOURCES_A_TERM = np.array([1, 3, 4, 6, 7, 11, 15]), 3
 _LEAST_FOR_SKEW = 24
-_LEAST_FOR_PHASE, _UNDERSAMPLED = 12, 0.2  # sources, and the size below which their phase shows in it
+_RIPPLE = 0.06  # what its phase does to the values of a point with no width at all
+_LEAST_FOR_PHASE, _UNDERSAMPLED = 8, 0.2  # sources, and the size below which their phase shows in it
 
 
 @dataclass(frozen=True)
@@ -105,9 +106,8 @@ def _fit(points: Points, scatter: Floats) -> Locus:
     locus, residuals = _surface(points.terms, points.values, weights)
     if len(points) >= _LEAST_FOR_PHASE and np.median(points.values[:, 0]) < _UNDERSAMPLED:
         waves = (points.waves - np.average(points.waves, axis=0, weights=weights**2)) * weights[:, None]
-        ripple = np.linalg.solve(
-            waves.T @ waves + np.eye(2) / 0.05**2, waves.T @ (residuals * weights[:, None])
-        )
+        normal = waves.T @ waves + np.eye(2) * 0.03 * (weights @ weights)
+        ripple = np.linalg.solve(normal, waves.T @ (residuals * weights[:, None])).clip(-_RIPPLE, _RIPPLE)
         locus, residuals = _surface(points.terms, points.values - points.waves @ ripple, weights)
         locus = replace(locus, ripple=ripple)
     if len(points) < 3:

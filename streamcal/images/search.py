@@ -167,9 +167,11 @@ def _measured(locus: Locus, points: Points, places: Floats, is_sharp: Array) -> 
         by_chance = (np.count_nonzero((sure >= 1) & (sure < 2.5)) + 1) / (2.5**3 - 1)
         if beyond_fit > by_chance:
             surprise = max(surprise, beyond_fit * math.log(beyond_fit / by_chance) - beyond_fit + by_chance)
-    fwhm = float(fwhm_of(np.exp(np.median(locus.expected(points[members])[:, 0]))))
+    fwhm = float(fwhm_of(np.exp(np.median(points.values[members, 0]))))
     bright = members & (points.noise <= np.median(points.noise[members]) if n > 12 else True)
-    alike = np.abs(np.exp(2j * np.pi * places[bright]).mean(axis=0)).min()
+    # A track of a few pixels is centred on one of them, or halfway between two.
+    turns = 2j * np.pi * places[bright] * np.array([1, 2 if n > 4 else 1])[:, None, None]
+    alike = np.abs(np.exp(turns).mean(axis=1)).min(axis=1).max()
     is_pinned = n > 1 and alike > (0.85 if n > 4 else 0.97) and fwhm < _DEFECT_FWHM
     is_defect = is_pinned or is_sharp[members].mean() > 0.8
     return _Crowd(locus, members, n, fwhm, float(locus.scatter.max()), surprise, bool(is_defect))
@@ -190,7 +192,7 @@ def _likeliest(crowds: list[_Crowd]) -> tuple[_Crowd, list[str]]:
     # Nothing that came through the optics is smaller than a star. But resampled defects are.
     is_suspect = rivals[0].fwhm < _DEFECT_FWHM and rivals[-1].fwhm > 1.4 * rivals[0].fwhm
     best = (
-        max(rivals, key=lambda crowd: crowd.n * (2 if crowd is not rivals[0] else 1))
+        max(rivals, key=lambda crowd: crowd.n * (4 if crowd is not rivals[0] else 1))
         if is_suspect
         else rivals[0]
     )

@@ -27,6 +27,8 @@ _LEARNT_STARS, _LEARNT_PIXELS, _CHUNK_PIXELS = 200, 400_000, 150_000
 # The shares that a star may lose: of its light to bad pixels and to all masks, and of its window.
 _MOST_BAD, _MOST_LOST, _MOST_MASKED = 0.05, 0.12, 0.45
 _MOST_MISFIT = 6.0
+# Where faint galaxies crowd against the locus, a source is more likely one than a star that errs by this.
+_WARY_SIGMA, _HARMLESS_EXCESS = 2.2, 0.04
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Selection:
         self.verdicts = np.full(len(sources.snr), STAR, object)
         self.shapes = sources.shapes.copy()
         self.doubts: list[str] = []
+        self._is_among_galaxies = False
         self._running = np.ones(len(sources.snr), bool)
 
     def drop(self, which: Array, reason: str) -> None:
@@ -100,8 +103,8 @@ class Selection:
         """Whether the edge cuts into a source's core. Its wings may be cut."""
         shapes, (n_rows, n_columns) = self.shapes, self._sky.light.shape
         return np.asarray(
-            (np.minimum(shapes[:, X], n_columns - 1 - shapes[:, X]) < 1 + 3 * np.sqrt(shapes[:, XX]))
-            | (np.minimum(shapes[:, Y], n_rows - 1 - shapes[:, Y]) < 1 + 3 * np.sqrt(shapes[:, YY]))
+            (np.minimum(shapes[:, X], n_columns - 1 - shapes[:, X]) < 1.5 + 2.2 * np.sqrt(shapes[:, XX]))
+            | (np.minimum(shapes[:, Y], n_rows - 1 - shapes[:, Y]) < 1.5 + 2.2 * np.sqrt(shapes[:, YY]))
         )
 
     def _find_locus(self) -> Locus | None:
@@ -119,6 +122,7 @@ class Selection:
                 self.drop(index[defect.distances(points) < np.minimum(distances, 1)], "hot pixel")
         self.drop(index[is_sharp & (distances >= 1)], "cosmic ray")
         if locus is not None:
+            self._is_among_galaxies = _is_among_galaxies(locus, points)
             self.drop(index[points.snr > bend_limit(locus, points)], "not linear")
         self.drop(index if locus is None else index[locus.distances(points, _SLACK) >= 1], "not star-shaped")
         return locus
@@ -177,5 +181,16 @@ class Selection:
         index = np.flatnonzero(self._running)
         points = self._points(index, photons.variance)
         if (members := locus.holds(points)).any():
-            members = follow(points, members, float(locus.scatter.mean()), steps=4).holds(points)
+            locus = follow(points, members, float(locus.scatter.mean()), steps=4)
+            members = locus.holds(points)
+        if self._is_among_galaxies:
+            excess = locus.residuals(points)[:, 0]
+            members &= excess < np.maximum(_WARY_SIGMA * locus.sigmas(points)[:, 0], _HARMLESS_EXCESS)
         self.drop(index[~members], "not star-shaped")
+
+
+def _is_among_galaxies(locus: Locus, points: Points) -> bool:
+    """Whether many faint sources are just too large for the locus, so that others must lie within it."""
+    faint = points[points.noise > locus.scatter[0]]
+    errors = locus.residuals(faint)[:, 0] / locus.sigmas(faint)[:, 0]
+    return bool(np.count_nonzero((errors > 3) & (errors < 8)) > 0.3 * np.count_nonzero(np.abs(errors) < 3))

@@ -15,7 +15,7 @@ from streamcal.images.noise import Photons, measure_photons
 from streamcal.images.stamps import Stamps, blurred, blurred_noise, shifters
 
 _STARS_A_TERM, _ROBUST_STEPS = 5, 5
-_UNDERSAMPLED_FWHM = 2.6
+_UNDERSAMPLED_FWHM, _TERMS_FOR_PHASE = 2.6, 6
 # In σ of the blurred residual: what begins a mask, and how far it then spreads. A lone pixel needs more.
 _FOUND_SIGMA, _SPREAD_SIGMA, _SPIKE_SIGMA = 4.5, 2.0, 6.0
 # Stars differ by a share of their light, which is measured at these shares of the peak.
@@ -212,7 +212,8 @@ def _with_errors(template: Template, match: Match) -> Template:
         variance * np.float32(blurred_noise(template.blur) ** 2),
     )
     shares = envelope / np.maximum(envelope.max(axis=(1, 2), keepdims=True), 1e-30)
-    scatter = _LEAST_SCATTER.copy()
+    is_aliased = template.fwhm < _UNDERSAMPLED_FWHM and len(template.planes) < _TERMS_FOR_PHASE
+    scatter = np.maximum(_LEAST_SCATTER, is_aliased * 0.3 / template.fwhm**2)
     for k, level in enumerate(_LEVELS):
         chosen = usable & (shares > level / 3) & (shares < level * 3.4) & (envelope * envelope > 100 * noise)
         if np.count_nonzero(chosen) >= 20:
