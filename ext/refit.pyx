@@ -10,11 +10,11 @@ companion adds. The third is the table's variance, which follows the residual if
 
 from libc.math cimport NAN, fabs, isnan, sqrt
 
-from streamcal._ext.profile cimport Profiles
 from streamcal._ext.record cimport (
     AC_RATE, AL_RATE, FLUX as GIVEN_FLUX, N_FIELDS, SOURCE_AC, SOURCE_AL, larger, noise_floor, samples_of,
     variance_of, within,
 )
+from streamcal._ext.sampler cimport BY_AC, BY_AL, VALUE, Sampler
 from streamcal._ext.simd cimport LANES, kernels, require, table_variance, zeros
 
 import numpy as np
@@ -37,26 +37,9 @@ cdef double SPIKE_CHI2 = 25
 
 
 cdef bint eliminate(double[LANES][LANES] matrix, int pivot) noexcept nogil:
-    """The sweep operator, on a symmetric matrix of sums of products.
-
-    Between swept columns it leaves minus their covariance; between a swept column and another, the
-    coefficient that fits the other; between the others, the sums of products of their residuals.
-    """
-    cdef double[LANES] row
-    cdef double inverse, factor
-    cdef int i, j
     if not matrix[pivot][pivot] > 1e-300:
         return False
-    inverse = 1 / matrix[pivot][pivot]
-    for j in range(LANES):
-        row[j] = matrix[pivot][j]
-    for i in range(LANES):
-        factor = row[i] * inverse
-        for j in range(LANES):
-            matrix[i][j] -= factor * row[j]
-    for j in range(LANES):
-        matrix[pivot][j] = matrix[j][pivot] = row[j] * inverse
-    matrix[pivot][pivot] = -inverse
+    kernels().eliminate(&matrix[0][0], pivot)
     return True
 
 
@@ -68,56 +51,75 @@ cdef class Refitter:
     free : (4,) whether to fit AL, AC, flux and background. A flux that is NaN is always fitted.
     """
 
-    cdef Profiles profiles
+    cdef Sampler sampler
     cdef int head, n_al, n_ac, n_samples
     cdef bint[N_FITTED] free
     cdef double read_variance, error_floor, noise_slope
     cdef double[:, ::1] tile  # (n_samples, LANES), each row divided by its σ
-    cdef double[::1] live  # 1, or 0 where masked
+    cdef float[:, ::1] values  # the sampler's outputs
+    cdef double[::1] live, data, given, weights  # 1 or 0; the samples and table's variances or 0; 1 / σ
     cdef double[LANES][LANES] sums
 
-    def __init__(self, Profiles profiles not None, int head, double read_noise, double error_floor,
+    def __init__(self, Sampler sampler not None, int head, double read_noise, double error_floor,
                  double noise_slope, free):
         require(head >= N_FIELDS and len(free) == N_FITTED, "head and free")
-        self.profiles, self.head, self.read_variance = profiles, head, read_noise * read_noise
+        self.sampler, self.head, self.read_variance = sampler, head, read_noise * read_noise
         self.error_floor, self.noise_slope = error_floor, noise_slope
-        self.n_al, self.n_ac = profiles.sampling.n_al, profiles.sampling.n_ac
-        self.n_samples = profiles.sampling.n_samples
+        self.n_al, self.n_ac = sampler.sampling.n_al, sampler.sampling.n_ac
+        self.n_samples = sampler.sampling.n_samples
         for column in range(N_FITTED):
             self.free[column] = free[column] and (column != AC or self.n_ac > 1)
-        self.tile, self.live = zeros((self.n_samples, LANES)), np.empty(self.n_samples)
+        self.tile, self.values = zeros((self.n_samples, LANES)), np.zeros((3, sampler.length), np.float32)
+        self.live, self.data, self.given, self.weights = np.empty((4, self.n_samples))
 
-    cdef void fill(self, const double* record, int width, const double* x, bint first,
-                   double fixed_flux) noexcept nogil:
-        """Weigh by the model x, or at `first` by the samples, which keeps a spike's pull small."""
+    cdef int load(self, const double* record, int width) noexcept nogil:
+        """Returns the number of samples that are not masked."""
         cdef const float* samples = samples_of(record, self.head)
-        cdef const float* given = variance_of(record, self.head, self.n_samples, width)
-        cdef const double* profile = &self.profiles.values[0, 0]
-        cdef const double* by_al = &self.profiles.values[1, 0]
-        cdef const double* by_ac = &self.profiles.values[2 if self.n_ac > 1 else 1, 0]
-        cdef double empty = noise_floor(record, self.read_variance), sample, expected, variance, weight, table
+        cdef const float* variances = variance_of(record, self.head, self.n_samples, width)
+        cdef int s, count = 0
+        for s in range(self.n_samples):
+            count += not isnan(samples[s])
+            self.live[s], self.data[s] = not isnan(samples[s]), 0 if isnan(samples[s]) else samples[s]
+            self.given[s] = 0 if variances == NULL else variances[s]
+        return count
+
+    cdef void weigh(self, double empty, double flux, double background, bint by_samples) noexcept nogil:
+        """By the model or, before there is one, by the samples, which keeps a spike's pull small."""
+        cdef const float* profile = &self.values[VALUE, 0]
+        cdef const double* data = &self.data[0]
+        cdef const double* given = &self.given[0]
+        cdef const double* live = &self.live[0]
+        cdef double* weights = &self.weights[0]
+        cdef double slope = self.noise_slope, floor = 0 if by_samples else self.error_floor * flux
+        cdef double expected, variance
+        cdef int s
+        for s in range(self.n_samples):
+            expected = flux * profile[s] + background
+            expected = data[s] if by_samples else expected
+            variance = table_variance(given[s], expected - data[s], slope)
+            variance = variance if given[s] > 0 else larger(expected + empty, 0.5 * empty)
+            weights[s] = live[s] / sqrt(variance + (floor * profile[s]) * (floor * profile[s]))
+
+    cdef void fill(self, double fixed_flux) noexcept nogil:
+        cdef const float* profile = &self.values[VALUE, 0]
+        cdef const float* by_al = &self.values[BY_AL, 0]
+        cdef const float* by_ac = &self.values[BY_AC, 0]
+        cdef const double* data = &self.data[0]
+        cdef const double* given = &self.given[0]
         cdef double* row = &self.tile[0, 0]
-        cdef int n_ac = self.n_ac, i, j, s = 0
-        for i in range(self.n_al):
+        cdef int n_al = self.n_al, n_ac = self.n_ac, i, j, s = 0
+        for i in range(n_al):
             for j in range(n_ac):
-                sample = samples[s] if self.live[s] else 0
-                expected = sample if first else x[FLUX] * profile[s] + x[BACKGROUND]
-                table = given[s] if given != NULL else 0
-                variance = (table_variance(table, expected - sample, self.noise_slope) if table > 0
-                            else larger(expected + empty, 0.5 * empty))
-                if not first:
-                    variance += (self.error_floor * x[FLUX] * profile[s]) ** 2
-                weight = self.live[s] / sqrt(variance)
-                row[AL], row[AC], row[FLUX] = weight * by_al[s], weight * by_ac[s], weight * profile[s]
-                row[BACKGROUND], row[TABLE_VARIANCE] = weight, weight * table
-                row[DATA] = weight * (sample - fixed_flux * profile[s])
+                row[AL], row[AC], row[FLUX], row[BACKGROUND] = by_al[s], by_ac[s], profile[s], 1
+                row[TABLE_VARIANCE], row[DATA] = given[s], data[s] - fixed_flux * profile[s]
                 row[WIDTH_AL] = row[WIDTH_AC] = 0
-                if 0 < i < self.n_al - 1:
-                    row[WIDTH_AL] = weight * (0.5 * (profile[s - n_ac] + profile[s + n_ac]) - profile[s])
+                if 0 < i < n_al - 1:
+                    row[WIDTH_AL] = 0.5 * (profile[s - n_ac] + profile[s + n_ac]) - profile[s]
                 if 0 < j < n_ac - 1:
-                    row[WIDTH_AC] = weight * (0.5 * (profile[s - 1] + profile[s + 1]) - profile[s])
+                    row[WIDTH_AC] = 0.5 * (profile[s - 1] + profile[s + 1]) - profile[s]
                 row += LANES
                 s += 1
+        kernels().scale(&self.tile[0, 0], self.n_samples, 1, &self.weights[0], &self.tile[0, 0])
 
     cdef bint solve(self, const bint* free) noexcept nogil:
         cdef int i, j
@@ -153,15 +155,12 @@ cdef class Refitter:
         return found if worst > SPIKE_CHI2 + 2 * (chi2 - worst) else -1
 
     cdef bint fit_one(self, const double* record, int width, double* x) noexcept nogil:
-        cdef const float* samples = samples_of(record, self.head)
         cdef bint[N_FITTED] free
-        cdef double[2] move, bins = [self.profiles.sampling.bin_al, self.profiles.sampling.bin_ac]
-        cdef double[2] limits = [self.profiles.sampling.half_al, self.profiles.sampling.half_ac]
-        cdef int step, s, i, count = 0, spikes_left = max(1, self.n_samples // 50)
+        cdef double[2] move, bins = [self.sampler.sampling.bin_al, self.sampler.sampling.bin_ac]
+        cdef double[2] limits = [self.sampler.sampling.half_al, self.sampler.sampling.half_ac]
+        cdef int step, s, i, count = self.load(record, width), spikes_left = max(1, self.n_samples // 50)
         cdef bint moved = True
-        for s in range(self.n_samples):
-            self.live[s] = not isnan(samples[s])
-            count += not isnan(samples[s])
+        cdef double empty = noise_floor(record, self.read_variance)
         for i in range(N_FITTED):
             free[i] = self.free[i] or (i == FLUX and isnan(record[GIVEN_FLUX]))
         x[DOF] = count - (free[AL] + free[AC] + free[FLUX] + free[BACKGROUND])
@@ -171,8 +170,10 @@ cdef class Refitter:
 
         for step in range(MAX_STEPS):
             if moved:
-                self.profiles.sample(x[AL], x[AC], record[AL_RATE], record[AC_RATE], 2 + (self.n_ac > 1))
-            self.fill(record, width, x, step == 0, 0 if free[FLUX] else x[FLUX])
+                self.sampler.sample(x[AL], x[AC], record[AL_RATE], record[AC_RATE], 2 + (self.n_ac > 1),
+                                    &self.values[0, 0])
+            self.weigh(empty, x[FLUX] if step else 0, x[BACKGROUND], not step)
+            self.fill(0 if free[FLUX] else x[FLUX])
             if not self.solve(free):
                 return False
             if step and spikes_left and self.sums[DATA][DATA] > x[DOF] + SPIKE_CHI2:
@@ -216,7 +217,7 @@ cdef class Refitter:
             x[DOF] -= eliminate(self.sums, i)
         x[CHI2], x[PEAK] = self.sums[DATA][DATA], 0
         for s in range(self.n_samples):
-            x[PEAK] = larger(x[FLUX] * self.profiles.values[0, s], x[PEAK])
+            x[PEAK] = larger(x[FLUX] * self.values[VALUE, s], x[PEAK])
 
     def fit(self, const double[:, ::1] records, const double[:, :, ::1] amplitudes):
         """(n_windows, N_COLUMNS); a row of NaN where the fit failed.
@@ -226,7 +227,8 @@ cdef class Refitter:
         A width is the variance, in samples², that the window has beyond the profile. CHI2 is what would be
         left if the widths were fitted too.
         """
-        self.profiles.check(records, amplitudes)
+        require(np.shape(amplitudes) == (records.shape[0], self.sampler.table.n_components,
+                                         self.sampler.sampling.n_tau), "amplitudes")
         require(records.shape[1] >= self.head + (self.n_samples + 1) // 2, "records")
         result = np.empty((records.shape[0], N_COLUMNS))
         cdef double[:, ::1] out = result
@@ -234,7 +236,7 @@ cdef class Refitter:
         cdef int column
         with nogil:
             for index in range(records.shape[0]):
-                self.profiles.begin(&amplitudes[index, 0, 0])
+                self.sampler.begin(&amplitudes[index, 0, 0])
                 if not self.fit_one(&records[index, 0], records.shape[1], &out[index, 0]):
                     for column in range(N_COLUMNS):
                         out[index, column] = NAN

@@ -82,6 +82,10 @@ typedef struct {
     void (*outer)(const double *left, int n_left, const double *right, int n_right, double *out);
     /* out[tile * tile_stride + lane] = line[LANES * tile + lane]: one row into a tiled matrix. */
     void (*place)(const double *line, int n_tiles, double *out, ptrdiff_t tile_stride);
+    /* The sweep operator on a symmetric (LANES, LANES) matrix of sums of products, whose pivot is positive.
+     * Between swept columns it leaves minus their covariance; between a swept column and another, the
+     * coefficient that fits the other; between the others, the sums of products of their residuals. */
+    void (*eliminate)(double *matrix, int pivot);
 
     /* Fill data, live, given, envelope, level, spread and the sums.
      * samples and variances (count), the latter or NULL; scatter (N_LEVELS) */

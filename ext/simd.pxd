@@ -39,6 +39,7 @@ cdef extern from "simd.h" nogil:
         void (*scale)(const double*, int, int, const double*, double*) noexcept nogil
         void (*outer)(const double*, int, const double*, int, double*) noexcept nogil
         void (*place)(const double*, int, double*, ptrdiff_t) noexcept nogil
+        void (*eliminate)(double*, int) noexcept nogil
         void (*load)(Samples*, const float*, const float*, const double*) noexcept nogil
         void (*expect)(Samples*, double, double, double) noexcept nogil
         double (*best_flux)(Samples*) noexcept nogil

@@ -246,12 +246,29 @@ static TARGET void NAMED(place)(const double *line, int n_tiles, double *out, pt
         UNROLLED for (int lane = 0; lane < LANES; lane += WIDTH) AT(out + lane) = AT(line + lane);
 }
 
+static TARGET void NAMED(eliminate)(double *matrix, int pivot)
+{
+    static const double unit[2 * LANES] = {[LANES] = 1};
+    const double inverse = 1 / matrix[pivot * LANES + pivot];
+    double factor[LANES];
+    UNROLLED for (int i = 0; i < LANES; i++) factor[i] = matrix[i * LANES + pivot] * inverse;
+    UNROLLED for (int lane = 0; lane < LANES; lane += WIDTH) {
+        /* With -1 in place of the pivot, and its column cleared, one update serves all the columns. */
+        const V here = AT(unit + LANES - pivot + lane), others = 1 - here;
+        const V row = AT(matrix + pivot * LANES + lane) * others - here;
+        UNROLLED for (int i = 0; i < LANES; i++)
+            AT(matrix + i * LANES + lane) = AT(matrix + i * LANES + lane) * others - factor[i] * row;
+        AT(matrix + pivot * LANES + lane) = row * inverse;
+    }
+}
+
 #include "simd_screen.h"
 #include "simd_slide.h"
 
 static const Kernels NAMED(kernels) = {
     LABEL, NAMED(blend), NAMED(slide), NAMED(fold), NAMED(gram), NAMED(product), NAMED(scale), NAMED(outer),
-    NAMED(place), NAMED(load), NAMED(expect), NAMED(best_flux), NAMED(compare), NAMED(weigh),
+    NAMED(place), NAMED(eliminate), NAMED(load), NAMED(expect), NAMED(best_flux),
+    NAMED(compare), NAMED(weigh),
 };
 
 #undef V

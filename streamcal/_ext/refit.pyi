@@ -1,6 +1,6 @@
 from collections.abc import Sequence
 
-from streamcal._ext.profile import Profiles
+from streamcal._ext.sampler import Sampler
 from streamcal.arrays import Floats
 
 N_VALUES: int
@@ -14,7 +14,7 @@ N_COLUMNS: int
 class Refitter:
     def __init__(
         self,
-        profiles: Profiles,
+        sampler: Sampler,
         head: int,
         read_noise: float,
         error_floor: float,

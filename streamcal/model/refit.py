@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamcal._ext import refit as kernel
-from streamcal._ext.profile import Profiles
+from streamcal._ext.sampler import Sampler
 from streamcal.arrays import Array, Floats
 from streamcal.model.spec import Geometry
 from streamcal.model.windows import Windows
@@ -34,14 +34,14 @@ class Fits:
     @classmethod
     def of(
         cls,
-        profiles: Profiles,
+        sampler: Sampler,
         amplitudes: Floats,
         windows: Windows,
         noise: Noise,
         free: Sequence[bool] = EVERYTHING,
     ) -> "Fits":
         fitter = kernel.Refitter(
-            profiles, windows.head, noise.read_noise, noise.error_floor, noise.slope, free
+            sampler, windows.head, noise.read_noise, noise.error_floor, noise.slope, free
         )
         return cls(fitter.fit(windows.records, amplitudes))
 

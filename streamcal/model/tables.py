@@ -7,6 +7,7 @@ from numpy.polynomial import legendre
 
 from streamcal._ext.design import Design
 from streamcal._ext.profile import SPARE
+from streamcal._ext.sampler import Sampler, Table
 from streamcal._ext.simd import zeros
 from streamcal._ext.stencil import Sampling
 from streamcal.arrays import Floats
@@ -54,6 +55,19 @@ def planes(components: Components, count: int, geometry: Geometry, reach_al: int
     if components.ac is not None:
         table = table @ _binned(components.ac, reach_ac, geometry.bin_ac).T
     return np.pad(table.reshape(count + 1, -1), ((0, 0), (0, SPARE)))
+
+
+def sampler(components: Components, count: int, geometry: Geometry, grid: Sampling) -> Sampler:
+    """A new evaluator in single precision, for one thread's fits."""
+    return Sampler(grid, _single(components, count, geometry, grid.reach_al, grid.reach_ac))
+
+
+@functools.lru_cache(maxsize=32)
+def _single(components: Components, count: int, geometry: Geometry, reach_al: int, reach_ac: int) -> Table:
+    flat = planes(components, count, geometry, reach_al, reach_ac)[:, :-SPARE]
+    if geometry.kind == "lsf":
+        return Table(flat[:, None], 2 * geometry.bin_al)
+    return Table(flat.reshape(len(flat), 2 * reach_al, -1), 2 * geometry.bin_ac)
 
 
 @functools.lru_cache(maxsize=64)

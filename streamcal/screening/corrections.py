@@ -1,5 +1,6 @@
 """Compare windows' locations, fluxes and backgrounds with their own samples, and correct them."""
 
+import functools
 import math
 from dataclasses import dataclass, field
 
@@ -46,6 +47,11 @@ class Corrected:
     findings: Findings = field(default_factory=Findings)
     gauges: list[Gauge] = field(default_factory=list)
 
+    @functools.cached_property
+    def narrow(self) -> Windows:
+        """The windows that are not too wide. Ask only once they are all corrected."""
+        return self.windows[~self.too_wide] if self.too_wide.any() else self.windows
+
     @classmethod
     def unchanged(cls, windows: Windows) -> "Corrected":
         return cls(windows, np.zeros(len(windows), bool), np.zeros(len(windows)))
@@ -57,10 +63,12 @@ class Survey:
     def __init__(self, model: Model, pilot: Pilot, windows: Windows, noise: Noise, errors: Errors) -> None:
         self._model, self._windows, self._errors = model, windows, errors
         amplitudes = pilot.amplitudes(windows)
-        fits = Fits.of(pilot.profiles(model), amplitudes, windows, noise)
+        fits = Fits.of(pilot.sampler(model), amplitudes, windows, noise)
         power = fits.values[:, FLUX] ** 2 / fits.variances[:, FLUX]
         self._index = np.flatnonzero(power > _LEAST_SIGNAL_TO_NOISE**2)
-        self._fits, self._amplitudes, power = fits[self._index], amplitudes[self._index], power[self._index]
+        if len(self._index) < len(windows):
+            fits, amplitudes, power = fits[self._index], amplitudes[self._index], power[self._index]
+        self._fits, self._amplitudes = fits, amplitudes
         self._flux = self._fits.values[:, FLUX]
         self._given = np.column_stack([windows.source_al, windows.source_ac, windows.flux])[self._index]
         self._axes = [AL, AC][: model.spec.n_shifts]
@@ -78,24 +86,21 @@ class Survey:
         self._noise[:, FLUX] /= self._flux**2
         self._least_offset = _LEAST_OFFSET * self._fits.peak.sum() / max(len(self._index), 1)
 
-    def is_suspicious(self, screening: bool) -> bool:
-        """A quick look, for windows that the pilot itself was fitted to."""
+    def suspects(self) -> Array:
+        """(4,): what may be wrong, by a quick look. It is for windows that the pilot itself was fitted to."""
         if not (count := len(self._index)):
-            return False
+            return np.zeros(WIDTH_AL, bool)
         errors = self._fits.values[:, :WIDTH_AL].copy()
         errors[:, :FLUX] -= self._given[:, :FLUX]
         errors[:, FLUX] = np.nan_to_num(self._given[:, FLUX] / self._flux - 1)
-        kinds = [*self._axes, FLUX, BACKGROUND]
-        scores = np.minimum(errors[:, kinds] ** 2 / self._noise[:, kinds], 9)
-        if scores.sum(axis=0).max() > count + min(3 * math.sqrt(2 * count), count / 2) or self.noise_slope():
-            return True
-        weights = (scores[:, -1] < 9) / self._noise[:, BACKGROUND]
+        scores = np.minimum(errors**2 / np.maximum(self._noise[:, :WIDTH_AL], 1e-300), 9)
+        found = scores.sum(axis=0) > count + min(3 * math.sqrt(2 * count), count / 2)
         terms, precision = self._background_terms(np.ones((count, 1)))
-        covariance = np.linalg.inv((terms.T * weights) @ terms + precision)
-        offset = covariance[0] @ ((terms.T * weights) @ errors[:, BACKGROUND])
-        if abs(offset) > max(3 * math.sqrt(covariance[0, 0]), self._least_offset):
-            return True
-        return screening and self._has_wide_tail()
+        weighted = terms.T * ((scores[:, BACKGROUND] < 9) / self._noise[:, BACKGROUND])
+        covariance = np.linalg.inv(weighted @ terms + precision)
+        offset = covariance[0] @ weighted @ errors[:, BACKGROUND]
+        found[BACKGROUND] |= abs(offset) > max(3 * math.sqrt(covariance[0, 0]), self._least_offset)
+        return np.asarray(found)
 
     def noise_slope(self) -> float:
         """How far the table's variances follow their own samples' noise; zero unless that matters."""
@@ -105,13 +110,16 @@ class Survey:
         error = 2 * middle(np.abs(slopes - slope)) / math.sqrt(len(slopes))
         return slope if slope > max(CLIP_SIGMA * error, self._least_offset) else 0.0
 
-    def corrected(self, screening: bool) -> Corrected:
+    def corrected(self, screening: bool, suspects: Array) -> Corrected:
+        """Only the `suspects` are looked into, and only with `screening` the widths."""
         result = Corrected.unchanged(self._windows.copy())
         if not len(self._index):
             return result
-        shift_terms, shape_terms = (one[self._index] for one in spline_terms(self._model, self._windows))
+        shift_terms, shape_terms = (
+            one.take(self._index, axis=0) for one in spline_terms(self._model, self._windows)
+        )
         stated = _stated_variances(self._windows, self._errors)[self._index]
-        if screening and self._has_wide_tail():
+        if screening and self.has_wide_tail():
             wide = np.zeros(len(self._index), bool)
             # With few windows, a trend of many terms would bend to take in a pair.
             terms = shape_terms if len(wide) > 8 * shape_terms.shape[1] else np.ones((len(wide), 1))
@@ -120,9 +128,15 @@ class Survey:
             result.too_wide[self._index] = wide
             stated[wide] = math.nan
         for axis in self._axes:
-            self._correct_location(result, axis, stated[:, axis], shift_terms)
-        change = self._correct_background(result, stated[:, BACKGROUND], shape_terms)
-        self._correct_flux(result, self._flux + self._fits.flux_by_background * change, stated, shape_terms)
+            if suspects[axis]:
+                self._correct_location(result, axis, stated[:, axis], shift_terms)
+        change = -self._fits.values[:, BACKGROUND]
+        if suspects[BACKGROUND]:
+            change = self._correct_background(result, stated[:, BACKGROUND], shape_terms)
+        if suspects[FLUX]:
+            self._correct_flux(
+                result, self._flux + self._fits.flux_by_background * change, stated, shape_terms
+            )
         return result
 
     def _correct_location(self, result: Corrected, axis: int, stated: Floats, terms: Floats) -> None:
@@ -167,7 +181,8 @@ class Survey:
         if varies:
             levels[self._index[use]] += found.shares * found.residuals
             self._note(result, BACKGROUND, use, found.shares, found.residuals, found.shares)
-            offsets = np.linalg.cholesky(covariance[1:, 1:]) * found.shares.mean()
+            variances, axes = np.linalg.eigh(covariance[1:, 1:])
+            offsets = axes * np.sqrt(np.maximum(variances, 0)) * found.shares.mean()
             result.gauges.append(Gauge(BACKGROUND, offsets, np.zeros(len(offsets))))
         result.windows.subtract(levels)
         result.findings.loose[BACKGROUND] = True
@@ -198,7 +213,7 @@ class Survey:
         # Unshrunk residuals hold the noise too, and shrunk ones too little; their product is just right.
         result.findings.scatter[kind] = math.sqrt(np.mean(own * residuals**2)) if len(own) else math.nan
 
-    def _has_wide_tail(self) -> bool:
+    def has_wide_tail(self) -> bool:
         """Whether many more windows are too wide than too narrow."""
         if (count := len(self._index)) < _LEAST_FOR_WIDTHS:
             return False
@@ -217,8 +232,11 @@ class Survey:
         return np.column_stack([np.ones(len(splines)), self._flux[:, None] * splines]), np.diag(prior**-2.0)
 
 
-def has_stated_errors(windows: Windows, errors: Errors) -> bool:
-    return errors.fit_background or bool(_stated_variances(windows, errors).any())
+def stated_kinds(windows: Windows, errors: Errors) -> Array:
+    """(4,): what the table or the instrument says is not exact."""
+    found = _stated_variances(windows if windows.errors is not None else windows[:1], errors).max(axis=0) > 0
+    found[BACKGROUND] |= errors.fit_background
+    return np.asarray(found)
 
 
 def _stated_variances(windows: Windows, errors: Errors) -> Floats:

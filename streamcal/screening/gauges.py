@@ -53,7 +53,7 @@ def spline_terms(model: Model, windows: Windows) -> tuple[Floats, Floats]:
     first = model.layout.cell(0).maps
     result = np.empty((len(windows), first[0].shape[1])), np.empty((len(windows), first[1].shape[1]))
     for cell, index in model.layout.split(windows):
-        values = cell.monomials.evaluate(windows.records).take(index, axis=0)
+        values = cell.monomials.evaluate(windows.records[:, : windows.head].take(index, axis=0))
         for terms, mapping in zip(result, cell.maps, strict=True):
             terms[index] = values @ mapping
     return result

@@ -11,7 +11,7 @@ from streamcal._ext.design import Design
 from streamcal._ext.folds import CondensedFold
 from streamcal._ext.monomials import Monomials
 from streamcal._ext.pilot import PilotWindows
-from streamcal._ext.profile import Profiles
+from streamcal._ext.sampler import Sampler
 from streamcal._ext.stencil import Sampling
 from streamcal._ext.triangle import back_substitute, cholesky
 from streamcal.arrays import Array, Floats
@@ -57,11 +57,10 @@ class Pilot:
         result[0, -1] = 1
         return result
 
-    def profiles(self, model: Model) -> Profiles:
+    def sampler(self, model: Model) -> Sampler:
         """An evaluator for `amplitudes`."""
-        grid, count = _sampling(model), self.polynomials.shape[1]
-        return Profiles(
-            grid, tables.planes(model.components, count, model.spec.geometry, grid.reach_al, grid.reach_ac)
+        return tables.sampler(
+            model.components, self.polynomials.shape[1], model.spec.geometry, _sampling(model)
         )
 
     def amplitudes(self, windows: Windows) -> Floats:

@@ -7,9 +7,9 @@ import numpy as np
 
 from streamcal.instrument import Instrument, Unit
 from streamcal.model.compiled import Model
-from streamcal.model.refit import BACKGROUND, Fits, Noise, with_first_locations
+from streamcal.model.refit import BACKGROUND, EVERYTHING, Fits, Noise, with_first_locations
 from streamcal.model.windows import Windows
-from streamcal.screening.corrections import Corrected, Survey, has_stated_errors
+from streamcal.screening.corrections import Corrected, Survey, stated_kinds
 from streamcal.screening.pilot import Pilot, PilotFit, pilot_sample
 from streamcal.screening.scatter import middle
 
@@ -32,10 +32,10 @@ def prepare(instrument: Instrument, unit: Unit, model: Model, block: Windows) ->
     if not errors.enabled:
         return Corrected.unchanged(block), PilotFit(model, sample, noise, settings).from_mean()
 
-    stated = has_stated_errors(block, errors)
+    stated = stated_kinds(block, errors)
     if errors.fit_background:
         current, mean = sample.copy(), Pilot.mean(model, len(sample))
-        fits = Fits.of(mean.profiles(model), mean.amplitudes(sample), sample, noise)
+        fits = Fits.of(mean.sampler(model), mean.amplitudes(sample), sample, noise)
         current.subtract(np.nan_to_num(fits.values[:, BACKGROUND]))
     pilot = PilotFit(model, current, noise, settings).from_mean()
     # Half of a 2D pilot's windows show any error that matters, and cost a clean block half as much.
@@ -43,7 +43,8 @@ def prepare(instrument: Instrument, unit: Unit, model: Model, block: Windows) ->
         sample[: len(sample) // 2] if model.spec.n_shifts > 1 and len(block) > 8 * len(sample) else sample
     )
     survey = Survey(model, pilot, glance, noise, errors)
-    if not (stated or survey.is_suspicious(settings.enabled)):
+    suspects = stated | survey.suspects()
+    if not (suspects.any() or survey.noise_slope() or (settings.enabled and survey.has_wide_tail())):
         return Corrected.unchanged(block), pilot
 
     if glance is not sample:
@@ -52,17 +53,18 @@ def prepare(instrument: Instrument, unit: Unit, model: Model, block: Windows) ->
         noise = replace(noise, slope=slope)
         survey = Survey(model, pilot, sample, noise, errors)
     for _ in range(_MOST_TURNS):
-        found = survey.corrected(settings.enabled)
+        found = survey.corrected(settings.enabled, np.array(EVERYTHING))
+        suspects |= survey.suspects() | found.findings.loose
         if _movement(current, found) < _SETTLED and not (found.too_wide.any() and current is sample):
             break
         current = found.windows
-        pilot = PilotFit(model, current[~found.too_wide], noise, settings).improved(pilot)
+        pilot = PilotFit(model, found.narrow, noise, settings).improved(pilot)
         survey = Survey(model, pilot, sample, noise, errors)
     if len(sample) < len(block):
         survey = Survey(model, pilot, block, noise, errors)
-    found = survey.corrected(settings.enabled)
+    found = survey.corrected(settings.enabled, suspects)
     found.findings.noise_slope = slope
-    sample = pilot_sample(model, found.windows[~found.too_wide], settings)
+    sample = pilot_sample(model, found.narrow, settings)
     return found, PilotFit(model, sample, noise, settings).finished(pilot)
 
 

@@ -92,7 +92,7 @@ class Reducer:
     def _reduce(self, block: Windows, weights: Floats | None) -> tuple[Partial, Array]:
         found, pilot = prepare(self.instrument, self.unit, self.model, block)
         judged = np.flatnonzero(~found.too_wide)
-        windows = found.windows if len(judged) == len(block) else found.windows[judged]
+        windows = found.narrow
         noise = Noise(self.unit.read_noise, self.instrument.screening.error_floor, found.findings.noise_slope)
         screen = pilot.screen(windows, noise, self.instrument.screening, for_pilot=False)
         folding = Folding(self.model, windows, pilot, screen, None if weights is None else weights[judged])

@@ -49,7 +49,8 @@ def split(
     residuals, variance, significant = values - middle(values[taken]), 0.0, False
     if taken.any():
         variance = max(middle((residuals**2 / _MEDIAN_CHI2 - known)[taken]), 0)
-    for _ in range(_ROUNDS):
+    typical = middle(known[taken])
+    for turn in range(_ROUNDS):
         weights = 1 / (known + variance)
         scores = residuals**2 * weights
         # The limit follows the scores, so that a trend which is not found yet does not lose its ends.
@@ -65,9 +66,11 @@ def split(
             variance, significant = 0.0, False
             continue
         excess, weights = (residuals**2 / left - known)[kept], weights[kept]
-        variance = max(float(excess @ weights**2 / (weights @ weights)), 0.0)
-        significant = variance**2 * left * np.sum(known[kept] ** -2.0) > 2 * _SIGNIFICANCE**2
-        significant |= variance > enough * middle(known[kept])
+        before, variance = variance, max(float(excess @ weights**2 / (weights @ weights)), 0.0)
+        significant = variance**2 * left * np.sum(kept / (known * known)) > 2 * _SIGNIFICANCE**2
+        significant |= variance > enough * typical
+        if turn and abs(variance - before) < 0.02 * (variance + typical):
+            break
     variance *= significant
     shares = 1 - noise / (known + variance)
     if variance:  # errors have tails, and a value far out in one is not noise
@@ -98,5 +101,6 @@ def upper_tail(values: Floats, noise: Floats, terms: Floats, sigma: float) -> Ar
 
 
 def middle(values: Floats) -> float:
-    """The median, without NumPy's overhead; the upper one of two, and zero of none."""
+    """The median of up to about 2,000 of them; the upper one of two, and zero of none."""
+    values = values[:: len(values) // 2048 + 1]
     return float(np.partition(values, len(values) // 2)[len(values) // 2]) if len(values) else 0.0

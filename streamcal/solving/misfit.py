@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamcal.arrays import Floats
+from streamcal.model import tables
 from streamcal.model.compiled import Model
 from streamcal.model.refit import AC, AL, BACKGROUND, FLUX, Fits, Noise
 from streamcal.model.windows import Windows
@@ -37,12 +38,15 @@ class Judge:
 
     def fitted(self, windows: Windows, also: Sequence[bool] = (False,) * 4) -> tuple[Windows, Floats]:
         """The windows with everything fitted anew that their table had wrong, and their profiles."""
-        amplitudes, profiles = self.model.amplitudes(self.coefficients, windows), self.model.profiles()
-        free = (self.findings.loose | also).tolist()
+        model, free = self.model, (self.findings.loose | also).tolist()
+        amplitudes = model.amplitudes(self.coefficients, windows)
         if any(free) or np.isnan(windows.flux).any():
+            sampler = tables.sampler(
+                model.components, model.spec.n_components, model.spec.geometry, model.sampling
+            )
             noise = Noise(self.read_noise, slope=self.findings.noise_slope)
-            windows = Fits.of(profiles, amplitudes, windows, noise, free).applied(windows)
-        return windows, profiles.evaluate(windows.records, amplitudes)
+            windows = Fits.of(sampler, amplitudes, windows, noise, free).applied(windows)
+        return windows, model.profiles().evaluate(windows.records, amplitudes)
 
     def verdict(self, windows: Windows, lags: bool) -> dict[str, Any]:
         """A solution's columns. `lags` says that the interval's own solution would fit it much better."""

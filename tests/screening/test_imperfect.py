@@ -159,6 +159,7 @@ def test_batches_threads_and_folds_change_nothing(monkeypatch):
     assert_same(whole, calibrate(table, fold="condensed")[0], sigma=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*fits poorly")
 def test_training_allows_for_the_same_faults():
     clean, faulty = stars(PSF, 500), stars(PSF, 500, location_error=0.2, pairs=0.1)
     best, allowed, plain = (
@@ -180,3 +181,28 @@ def test_poor_fit_in_locate_sees_pairs_however_the_store_was_made():
             flags = streamcal.locate(pairs[:500], calibrator)["flags"].to_numpy()
         shares.append(np.mean(flags & Flags.POOR_FIT > 0))
     assert shares[0] > 0.3 and min(shares) > 0.8 * shares[0]
+
+
+@pytest.mark.filterwarnings("ignore::streamcal.StreamcalWarning", "error::RuntimeWarning")
+@pytest.mark.parametrize("seed", range(40))
+def test_nonsense_gives_a_verdict_and_never_a_crash(seed):
+    rng = np.random.default_rng(seed)
+    unit, count = (PSF, 40) if seed % 5 == 0 else (LSF, 300)
+    table = stars(unit, count, location_error=0.2, pairs=0.2)[: rng.choice([1, 2, 3, 8, 40, 300])]
+    samples, count = matrix(table, "samples") * 10.0 ** rng.choice([-12, 0, 0, 8]), len(table)
+    for row in np.flatnonzero(rng.random(count) < rng.choice([0, 0.3, 1])):
+        samples[row] = [0, 7, -samples[row], rng.permutation(samples[row]), np.nan][rng.integers(5)]
+    samples[rng.random(samples.shape) < rng.choice([0, 0.3])] = np.nan
+    columns = {
+        "variance": np.abs(samples) * 10.0 ** rng.integers(-8, 8),
+        "source_al_error": 10.0 ** rng.uniform(-40, 40, count),
+        "flux_error": 10.0 ** rng.uniform(-5, 12, count),
+        "background_error": np.full(count, np.inf),
+        "nu_eff": np.full(count, 1.5),
+    }
+    table = with_values(table, samples=samples, **{k: v for k, v in columns.items() if rng.random() < 0.3})
+    table = table.drop_columns([name for name in ("flux", "source_al") if rng.random() < 0.3])
+    solutions, counts = calibrate(table, instrument=gaia(fit_background=bool(seed % 2)))
+    assert counts.used + counts.rejected.total() == count
+    for one in solutions.values():
+        assert np.isfinite([*one.coefficients, *one.errors, one.misfit or 0]).all()
