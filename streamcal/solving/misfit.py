@@ -15,7 +15,8 @@ from streamcal.model.windows import Windows
 from streamcal.solving.witnesses import Findings
 
 # A misfit is poor beyond this, and beyond what the error floor expects, but always beyond the most.
-_POOR, _BY_ERROR_FLOOR, _MOST = 0.02, 2.0, 0.08
+# The shipped basis leaves up to 2.1 % on Gaia's sharpest windows; shuffled colours leave 4.7 % or more.
+_POOR, _BY_ERROR_FLOOR, _MOST = 0.03, 2.0, 0.08
 _MIXTURE = 1 / 3
 # Only the core is compared: in a faint star's wings, a slightly wrong variance would pass for misfit.
 _CORE = 0.03
