@@ -3,7 +3,7 @@
 from streamcal._ext.monomials cimport Monomials, Polynomials
 from streamcal._ext.record cimport AC_RATE, AL_RATE, N_FIELDS, SOURCE_AC, SOURCE_AL
 from streamcal._ext.screen cimport ACCEPTED, N_RESULTS
-from streamcal._ext.simd cimport LANES, LEAST_SLIDE, Slide, kernels, require, zeros
+from streamcal._ext.simd cimport LANES, LEAST_SLIDE, Slide, empty, kernels, require, zeros
 
 import numpy as np
 
@@ -66,7 +66,7 @@ cdef class Design:
         """(n_windows, n_tau * n_tiles, n_samples, LANES): each window's B."""
         require(records.shape[1] >= N_FIELDS, "records")
         shape = records.shape[0], self.sampling.n_tau * self.n_tiles, self.sampling.n_samples, LANES
-        result = zeros(shape)
+        result = empty(shape)
         cdef double[:, :, :, ::1] out = result
         cdef Stencil stencil = Stencil(self.sampling)
         cdef Py_ssize_t index

@@ -53,4 +53,5 @@ cdef inline int tiles_for(int n_columns) noexcept nogil:
 
 cdef const Kernels* kernels() noexcept nogil
 cpdef zeros(shape)
+cdef empty(shape)
 cdef int require(bint condition, str what) except -1

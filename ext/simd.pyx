@@ -29,10 +29,17 @@ def use_instruction_set(name):
 
 cpdef zeros(shape):
     """A float64 array that starts on a cache line."""
-    size = math.prod(shape)
-    memory = np.zeros(size + LANES)
+    return aligned(np.zeros(math.prod(shape) + LANES), shape)
+
+
+cdef empty(shape):
+    """The same, not cleared."""
+    return aligned(np.empty(math.prod(shape) + LANES), shape)
+
+
+cdef aligned(memory, shape):
     start = -memory.__array_interface__["data"][0] // memory.itemsize % LANES
-    return memory[start:start + size].reshape(shape)
+    return memory[start:start + memory.size - LANES].reshape(shape)
 
 
 cdef int require(bint condition, str what) except -1:

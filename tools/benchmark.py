@@ -39,6 +39,7 @@ import streamcal
 from streamcal._ext import simd
 from streamcal.model.estimate import model_of
 from streamcal.process import single_threaded_blas
+from streamcal.simulate import simulate
 from streamcal.telescope import Telescope
 from streamcal.windows import Decoder, TableWriter
 
@@ -80,6 +81,8 @@ def householder_flops(unit: str) -> float:
     """What the structured fold needs for one window: its small triangle, then each of that one's rows."""
     spec = Telescope.load("gaia", None).instrument.units[unit].spec
     q, samples, terms = spec.n_components * spec.tau_order, spec.geometry.size, 9
+    if spec.geometry.kind == "lsf":  # in bands: each sample is one row over six splines
+        return 2 * samples * (6 * terms + 1) ** 2
     steps = range(min(samples, q + 1))
     return sum(4 * (samples - i) * (q + 1 - i) + 2 * ((q - i) * terms + 1) ** 2 for i in steps)
 
@@ -99,6 +102,39 @@ def folds(folder: Path) -> None:
             )
     labels = ["dense `dtpqrt`", *FOLDS, "householder's share of `dgemm`"]
     table("Windows a second, one thread", ["", *CASES], list(zip(labels, *columns, strict=True)))
+
+
+def imperfect(folder: Path) -> None:
+    """What allowing for errors costs: the search among clean windows, and the corrections."""
+    rows = []
+    with one_core(), single_threaded_blas:
+        for fold in FOLDS:
+            rows += [
+                [f"{fold}: clean, over `--plain-fit`"],
+                [f"{fold}: 0.1 pixel off and no `flux`, over clean"],
+            ]
+            for name, (unit, windows, intervals) in CASES.items():
+                faults = "--location-error", 0.1, "--omit", "flux"
+                faulty = simulated(folder / f"{unit}-faulty.parquet", unit, windows, intervals, *faults)
+                source, options = case_file(folder, name)[0], (folder / "cal", "--fold", fold)
+                plain, clean, corrected = best(
+                    functools.partial(run_seconds, source, *options, "--plain-fit"),
+                    functools.partial(run_seconds, source, *options),
+                    functools.partial(run_seconds, faulty, *options),
+                )
+                rows[-2].append(f"{plain / clean:.0%}")
+                rows[-1].append(f"{clean / corrected:.0%}")
+    table("Rates with the allowance for errors", ["", *CASES], rows)
+
+
+def simulating(_: Path) -> None:
+    def rate(unit: str, count: int) -> str:
+        batches = functools.partial(simulate, units=unit, windows=count, revolutions=(4400, 4402))
+        return f"{2 * count / best(lambda: seconds(lambda: list(batches())))[0]:,.0f}"
+
+    with one_core(), single_threaded_blas:
+        rates = [rate(unit, count) for unit, count, _ in CASES.values()]
+    table("Windows simulated a second, one core", list(CASES), [rates])
 
 
 def threads(folder: Path) -> None:
@@ -274,7 +310,7 @@ def start_up(_: Path) -> None:
 
 SECTIONS = {
     section.__name__.replace("_", "-"): section
-    for section in (folds, threads, interleaved, agreement, locating, sdss, start_up)
+    for section in (folds, imperfect, simulating, threads, interleaved, agreement, locating, sdss, start_up)
 }
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from streamcal.solving.witnesses import Findings
 # The shipped basis leaves up to 2.1 % on Gaia's sharpest windows; shuffled colours leave 4.7 % or more.
 _POOR, _BY_ERROR_FLOOR, _MOST = 0.03, 2.0, 0.08
 _MIXTURE = 1 / 3
+_LEAST_LIGHT, _MOST_LIGHT = 0.7, 1.05  # in the window: of the mean profile's, and of the flux
 # Only the core is compared: in a faint star's wings, a slightly wrong variance would pass for misfit.
 _CORE = 0.03
 _VARIANCE_DOUBT = 0.2
@@ -58,6 +59,8 @@ class Judge:
             cause = "time" if lags else self._cause(windows, residuals)
         elif self.findings.misfits > _MIXTURE and len(windows) >= 12:
             cause = "mixture"
+        if self._has_impossible_light(windows):
+            cause = "flux_scale"
         return {
             "misfit": math.sqrt(max(residuals.power, 0)),
             "poor_fit": cause,
@@ -67,6 +70,16 @@ class Judge:
             "background_scatter": scatter[BACKGROUND],
             "background_offset": self.findings.background_offset,
         }
+
+    def _has_impossible_light(self, windows: Windows) -> bool:
+        """Fluxes that are all wrong by one factor fit well, and leave the profile wrong by that factor."""
+        if not len(windows := windows[~np.isnan(windows.flux)][:8]):
+            return False
+        light, usual = (
+            self.model.evaluate(one, windows).sum(axis=1).mean()
+            for one in (self.coefficients, 0 * self.coefficients)
+        )
+        return not _LEAST_LIGHT * usual < light < _MOST_LIGHT
 
     def _cause(self, windows: Windows, residuals: "_Residuals") -> str:
         freed = {name: self._residuals(windows, free).power for name, free in _SUSPECTS.items()}

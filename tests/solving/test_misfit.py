@@ -63,6 +63,8 @@ def two_kinds():
         ("locations", lambda: one_interval(location_error=0.1), PLAIN),
         ("fluxes", lambda: one_interval(flux_error=0.1), PLAIN),
         ("background", lambda: one_interval(magnitudes=(16, 19), background_error=150), PLAIN),
+        ("flux_scale", lambda: with_values(t := one_interval(), flux=0.9 * t["flux"].to_numpy()), GAIA),
+        ("flux_scale", lambda: with_values(t := one_interval(), flux=3 * t["flux"].to_numpy()), GAIA),
         ("brightness", by_brightness, GAIA),
         ("time", refocused, GAIA),
         ("mixture", two_kinds, GAIA),
