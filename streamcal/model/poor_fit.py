@@ -6,8 +6,8 @@ _CAUSES = {
     "locations": "The stars are not where `source_al` and `source_ac` say. Calibrate without the plain fit "
     "(--no-plain-fit); with few windows an interval, state the error in `source_al_error`.",
     "fluxes": "The stars are not as bright as `flux` says. Check that it is in electrons, or leave it out.",
-    "flux_scale": "The windows hold more light than `flux`, or far less, so the profile's scale is wrong. Give "
-    "the total flux in electrons, or leave the column out.",
+    "flux_scale": "The windows hold more light than `flux`, or far less, so the profile's scale is wrong. "
+    "Give the total flux in electrons, or leave the column out.",
     "background": "Background is left in the samples, or too much was removed. Use --fit background.",
     "time": "The windows fit each other but not the running solution, so the optics have changed. Add a "
     "reset, shorten `time_constant`, or use --trend.",
