@@ -115,7 +115,7 @@ cdef class HouseholderFold(Fold):
 cdef class CondensedFold(Fold):
     """Sum BᵀB times each distinct product in y yᵀ, through dgemm. `monomials` are those products."""
 
-    cdef double[:, ::1] moments, grams, features
+    cdef double[:, ::1] moments, waiting, features
     cdef int held
 
     def __init__(self, Monomials monomials not None, int n_tiles):
@@ -123,45 +123,61 @@ cdef class CondensedFold(Fold):
         cdef int size = LANES * LANES * n_tiles * (n_tiles + 1) // 2
         cdef int depth = min(64, max(16, GRAM_STACK // size))
         self.monomials, self.n_tiles = monomials, n_tiles
-        self.moments, self.grams = zeros((monomials.size, size)), zeros((depth, size))
+        self.moments, self.waiting = zeros((monomials.size, size)), zeros((depth, size))
         self.features = np.empty((depth, monomials.size))
 
     cdef void add(self, double* tiles, int n_rows, const double* record) noexcept nogil:
-        kernels().gram(tiles, n_rows, self.n_tiles, &self.grams[self.held, 0])
+        kernels().gram(tiles, n_rows, self.n_tiles, &self.waiting[self.held, 0])
         self.monomials.at(record, &self.features[self.held, 0])
         self.held += 1
-        if self.held == self.grams.shape[0]:
+        if self.held == self.waiting.shape[0]:
             self.flush()
 
     cdef void flush(self) noexcept nogil:
         """moments[k] += Σ_windows product_k BᵀB"""
-        cdef int size = self.grams.shape[1], count = self.monomials.size
+        cdef int size = self.waiting.shape[1], count = self.monomials.size
         cdef double one = 1
         if self.held:
-            dgemm("N", "T", &size, &count, &self.held, &one, &self.grams[0, 0], &size, &self.features[0, 0],
-                  &count, &one, &self.moments[0, 0], &size)
+            dgemm("N", "T", &size, &count, &self.held, &one, &self.waiting[0, 0], &size,
+                  &self.features[0, 0], &count, &one, &self.moments[0, 0], &size)
         self.held = 0
 
-    def normal_matrix(self, const int[::1] columns, const int[:, ::1] products):
-        """The upper part of Σ (B ⊗ y)ᵀ (B ⊗ y), right-hand side last.
-
-        columns : as for HouseholderFold. products : (p, p); which monomial y_a y_b is.
-        """
-        cdef int q = columns.shape[0] - 1, p = products.shape[0], i, j, a, b, tile, start
-        require(q > 0 and 0 <= columns[0] and columns[q] < LANES * self.n_tiles, "columns")
+    def grams(self, const int[::1] columns):
+        """(monomials.size, q + 1, q + 1): Σ product × BᵀB. columns : as for HouseholderFold."""
+        cdef int size = columns.shape[0], k, i, j, tile, start
+        require(size > 1 and 0 <= columns[0] and columns[size - 1] < LANES * self.n_tiles, "columns")
         require(np.all(np.diff(columns) > 0), "columns must increase")
-        require(products.shape[1] == p and 0 <= np.min(products) <= np.max(products) < self.monomials.size,
-                "products")
-        result = np.zeros((q * p + 1, q * p + 1))
-        cdef double[:, ::1] out = result
+        result = np.empty((self.monomials.size, size, size))
+        cdef double[:, :, ::1] out = result
         with nogil:
-            for i in range(q + 1):
-                # Where row columns[i] of a Gram matrix would have its column 0; see `gram` in simd.h.
-                tile = columns[i] // LANES
-                start = LANES * LANES * tile * (2 * self.n_tiles - tile + 1) // 2
-                start += LANES * (columns[i] % LANES * (self.n_tiles - tile) - tile)
-                for a in range(p if i < q else 1):
-                    for j in range(i, q + 1):
-                        for b in range(p if j < q else 1):
-                            out[i * p + a, j * p + b] = self.moments[products[a, b], start + columns[j]]
+            for k in range(self.monomials.size):
+                for i in range(size):
+                    # Where row columns[i] would have its column 0; see `gram` in simd.h.
+                    tile = columns[i] // LANES
+                    start = LANES * LANES * tile * (2 * self.n_tiles - tile + 1) // 2
+                    start += LANES * (columns[i] % LANES * (self.n_tiles - tile) - tile)
+                    for j in range(i, size):
+                        out[k, i, j] = out[k, j, i] = self.moments[k, start + columns[j]]
         return result
+
+    def normal_matrix(self, const int[::1] columns, const int[:, ::1] products):
+        return normal_matrix(self.grams(columns), products)
+
+
+def normal_matrix(const double[:, :, ::1] grams, const int[:, ::1] products):
+    """The upper part of Σ (B ⊗ y)ᵀ (B ⊗ y), right-hand side last.
+
+    grams : (n_products, q + 1, q + 1). products : (p, p); which product y_a y_b is.
+    """
+    cdef int q = grams.shape[1] - 1, p = products.shape[0], i, j, a, b
+    require(q > 0 and grams.shape[2] == q + 1 and products.shape[1] == p, "grams and products")
+    require(0 <= np.min(products) <= np.max(products) < grams.shape[0], "products")
+    result = np.zeros((q * p + 1, q * p + 1))
+    cdef double[:, ::1] out = result
+    with nogil:
+        for i in range(q + 1):
+            for a in range(p if i < q else 1):
+                for j in range(i, q + 1):
+                    for b in range(p if j < q else 1):
+                        out[i * p + a, j * p + b] = grams[products[a, b], i, j]
+    return result

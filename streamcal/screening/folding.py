@@ -2,17 +2,18 @@
 
 import functools
 import itertools
+import math
 
 import numpy as np
 
 from streamcal._ext import bands
-from streamcal._ext.folds import CondensedFold, Fold, HouseholderFold
+from streamcal._ext.folds import CondensedFold, Fold, HouseholderFold, normal_matrix
 from streamcal._ext.screen import N_RESULTS, Screen
 from streamcal._ext.triangle import cholesky, reciprocal_condition
 from streamcal.arrays import Array, Floats
 from streamcal.model import tables
 from streamcal.model.compiled import Model
-from streamcal.model.weights import Cell
+from streamcal.model.weights import Cell, Layout
 from streamcal.model.windows import Windows
 from streamcal.screening.pilot import Pilot
 from streamcal.solving.triangle import Triangle
@@ -37,13 +38,24 @@ class Folding:
     def run(self, condensed: bool) -> tuple[Triangle, Floats]:
         """The triangle, and the screen's results for each window."""
         layout = self._model.layout
-        total = Triangle(layout.n_parameters)
-        for cell, index in layout.split(self._windows):
-            n_taps, local = self._band_taps(cell, index), None
-            if condensed and len(index) >= _CONDENSED_WINDOWS_A_TERM * cell.monomials.size:
-                normal = self._band_normal(cell, index, n_taps) if n_taps else self._normal(cell, index)
-                local = _guarded_factor(normal)
+        total, cells = Triangle(layout.n_parameters), layout.split(self._windows)
+        grams = {
+            cell: self._grams(cell, index)
+            for cell, index in cells
+            if condensed and len(index) >= _CONDENSED_WINDOWS_A_TERM * cell.monomials.size
+        }
+        # If the cells together fix every coefficient, one factorisation serves them all.
+        if len(grams) == len(cells) == math.prod(len(edges) - 1 for edges in layout.edges):
+            factor = _guarded_factor(_joint_normal(layout, grams))
+            if factor is not None:
+                total.matrix[...] = factor
+                return total, self._results
+        for cell, index in cells:
+            local = None
+            if cell in grams:
+                local = _guarded_factor(normal_matrix(grams[cell], layout.product_index))
             if local is None:
+                n_taps = self._band_taps(cell, index)
                 local = self._band_triangle(cell, index, n_taps) if n_taps else self._triangle(cell, index)
                 # A few windows fill few rows; the others hold rounding errors, and folding them is wasted.
                 norms = np.einsum("ij,ij->i", local, local)
@@ -52,11 +64,14 @@ class Folding:
                 total.fold_joined(layout.to_parameters(cell, local))
         return total, self._results
 
-    def _normal(self, cell: Cell, index: Array) -> Floats:
+    def _grams(self, cell: Cell, index: Array) -> Floats:
+        """(products, columns, columns): the sums of BᵀB times each product of two monomials."""
+        if n_taps := self._band_taps(cell, index):
+            return self._band_grams(cell, index, n_taps)
         model = self._model
         fold = CondensedFold(cell.products, model.design.n_tiles * model.spec.tau_order)
         self._sweep(fold, index)
-        return fold.normal_matrix(model.columns, model.layout.product_index)
+        return fold.grams(model.columns)
 
     def _triangle(self, cell: Cell, index: Array) -> Floats:
         model = self._model
@@ -88,7 +103,7 @@ class Folding:
         n_rows = 2 * spec.geometry.bin_al * (n_taps * terms + 1)  # for each sample of a window
         return n_taps if 2 * n_taps <= spec.n_components and len(index) >= _BAND_SAMPLES_A_ROW * n_rows else 0
 
-    def _band_normal(self, cell: Cell, index: Array, n_taps: int) -> Floats:
+    def _band_grams(self, cell: Cell, index: Array, n_taps: int) -> Floats:
         fold = bands.CondensedBandFold(self._model.sampling, cell.products, n_taps)
         self._band_sweep(fold, index)
         used = np.flatnonzero(fold.moments[0].any(axis=0))
@@ -104,11 +119,7 @@ class Folding:
         splines[:, -1, -1] = 0.5 * moments[:, -1].sum(axis=1)
         mapping = np.zeros((size + 1, self._model.spec.n_components + 1))
         mapping[:-1, :-1], mapping[-1, -1] = self._splines(n_taps)[1:, low : low + size].T, 1
-        grams = mapping.T @ (splines + splines.swapaxes(1, 2)) @ mapping
-        normal = grams[self._model.layout.product_index].transpose(2, 0, 3, 1)
-        side = mapping.shape[1] * cell.monomials.size
-        keep = side - cell.monomials.size + 1  # the right-hand side has only the constant monomial
-        return np.ascontiguousarray(normal.reshape(side, side)[:keep, :keep])
+        return np.asarray(mapping.T @ (splines + splines.swapaxes(1, 2)) @ mapping)
 
     def _band_triangle(self, cell: Cell, index: Array, n_taps: int) -> Floats:
         fold = bands.HouseholderBandFold(self._model.sampling, cell.monomials, n_taps)
@@ -160,6 +171,35 @@ def _joined_band(triangles: Floats, terms: int) -> Floats:
         carried = np.zeros((width + 1 - terms, width + 1))
         carried[:, : width - terms], carried[:, -1] = front.matrix[terms:, terms:-1], front.matrix[terms:, -1]
     return result
+
+
+def _joint_normal(layout: Layout, grams: dict[Cell, Floats]) -> Floats:
+    """The upper part of the normal matrix over the coefficients, right-hand side last.
+
+    In a cell, a product of two splines is a sum of products of monomials. So the entry of components i and j
+    and splines a and b is the sum, over cells and products k, of share[a, b, k] grams[k, i, j].
+    """
+    stacked, n_components = np.concatenate(list(grams.values())), layout.spec.n_components
+    picks = np.eye(layout.product_index.max() + 1)[layout.product_index]
+    # The splines of the shifts and of the shapes, and the constant that stands for the right-hand side's.
+    maps = [[*cell.maps, np.eye(cell.monomials.size, 1)] for cell in grams]
+    shares = {
+        (left, right): np.hstack(
+            [np.kron(one[left], one[right]).T @ picks.reshape(-1, picks.shape[2]) for one in maps]
+        )
+        for left, right in itertools.product(range(3), repeat=2)
+    }
+    parts = [
+        (int(group.is_shape), group.size, group.tau * n_components + group.components.start, group.parameters)
+        for group in layout.groups
+    ] + [(2, 1, stacked.shape[1] - 1, slice(layout.n_parameters, layout.n_parameters + 1))]
+    normal = np.zeros((layout.n_parameters + 1,) * 2)
+    for (left, n_a, i, rows), (right, n_b, j, columns) in itertools.combinations_with_replacement(parts, 2):
+        block = normal[rows, columns]
+        n_i, n_j = len(block) // n_a, block.shape[1] // n_b
+        sums = shares[left, right] @ stacked[:, i : i + n_i, j : j + n_j].reshape(len(stacked), -1)
+        block[...] = sums.reshape(n_a, n_b, n_i, n_j).transpose(2, 0, 3, 1).reshape(block.shape)
+    return normal
 
 
 def _guarded_factor(normal: Floats) -> Floats | None:
