@@ -51,4 +51,4 @@ def command(
     except StreamcalError as error:
         raise click.BadParameter(str(error), param_hint="--fit") from None
     with console.bars() as progress:
-        pass_through(locator, inputs, output, [*telescope, *reading.files], progress)
+        pass_through(locator, inputs, output, reading, telescope, progress)

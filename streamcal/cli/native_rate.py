@@ -26,7 +26,7 @@ def command(inputs: tuple[str, ...], output: str, instrument: str, columns: dict
     from streamcal.process import single_threaded_blas
     from streamcal.windows import each_batch, find_sources, names
 
-    sources = find_sources(inputs)
+    sources = find_sources(inputs, columns)
     check_outputs([output], [*sources, instrument])
     rates = NativeRates(instrument, columns)
     with console.bars() as progress, single_threaded_blas:

@@ -26,4 +26,4 @@ def command(inputs: tuple[str, ...], store: str, output: str, errors: bool, **va
 
     predictor = Predictor(Matcher(store, "predict", reading := shared.reading(values)), errors)
     with console.bars() as progress:
-        pass_through(predictor, inputs, output, reading.files, progress)
+        pass_through(predictor, inputs, output, reading, (), progress)

@@ -55,7 +55,7 @@ def train(
     """
     if output is not None and os.fspath(output) == "-":
         raise UsageError("A basis goes to a file, such as trained.npz, and not to standard output.")
-    sources, reading = find_sources(windows), Reading(columns, pixel_scale, native_rate)
+    sources, reading = find_sources(windows, columns), Reading(columns, pixel_scale, native_rate)
     check_outputs([output], [*sources, instrument, basis, *reading.files])
     changed = load_instrument(instrument).updated(instrument_changes({"plain_fit": plain_fit, "fit": fit}))
     trainer = Trainer(

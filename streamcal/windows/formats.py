@@ -1,10 +1,11 @@
 """Tell a file's format from its first bytes."""
 
+import codecs
 from typing import Literal
 
 from streamcal.errors import StreamcalError
 
-Format = Literal["parquet", "ipc-file", "ipc-stream", "empty"]
+Format = Literal["parquet", "ipc-file", "ipc-stream", "fits", "votable", "ecsv", "empty"]
 
 HEAD_BYTES = 8
 STREAM_MARKER = b"\xff\xff\xff\xff"
@@ -12,9 +13,13 @@ STREAM_MARKER = b"\xff\xff\xff\xff"
 _COMPRESSED = (
     "is compressed or archived. Unpack it first, or pipe it in, as in `zcat FILE | streamcal run -`."
 )
+_ASTRONOMY: dict[bytes, Format] = {
+    b"SIMPLE": "fits",
+    b"<?xml": "votable",
+    b"<VOTA": "votable",
+    b"# %EC": "ecsv",
+}
 _FOREIGN = {
-    b"SIMPLE": "is FITS. For an image, cut windows with `streamcal extract`; for a table of windows, convert "
-    'it with astropy: Table.read(FILE).write("windows.parquet").',
     b"\x89HDF": "is HDF5. Read it in Python, and give the arrays to streamcal.Calibrator or write Parquet.",
     b"\x93NUMPY": "is a NumPy file. Load it in Python, and give the arrays to streamcal.Calibrator.",
     b"FEA1": "is Feather version 1, which has no lists. Write it again as Feather version 2, or Parquet.",
@@ -33,14 +38,17 @@ def detect(head: bytes, name: str) -> Format:
         return "ipc-file"
     if starts_stream(head):
         return "ipc-stream"
+    for magic, form in _ASTRONOMY.items():
+        if head.removeprefix(codecs.BOM_UTF8).startswith(magic):
+            return form
     for magic, verdict in _FOREIGN.items():
         if head.startswith(magic):
             raise StreamcalError(f"{name} {verdict}")
     if head.startswith((b"\xff\xfe", b"\xfe\xff")) or all(byte >= 32 or byte in b"\t\r\n" for byte in head):
         raise StreamcalError(
-            f"{name} looks like text, such as CSV, but windows come as Parquet or Arrow, with each window's "
-            "samples in one list column. Convert it, for example with pandas: gather the samples into a "
-            'column of arrays and call to_parquet("windows.parquet").'
+            f"{name} looks like text, such as CSV, but windows come as Parquet, Arrow, FITS, VOTable or "
+            "ECSV, with each window's samples in one list column. Convert it, for example with pandas: "
+            'gather the samples into a column of arrays and call to_parquet("windows.parquet").'
         )
     raise StreamcalError(f"{name} is neither Parquet nor Arrow IPC. Write the windows in one of those.")
 

@@ -5,7 +5,7 @@ import os
 import re
 import stat
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -15,21 +15,25 @@ import pyarrow as pa
 from streamcal.errors import StreamcalError, StreamcalWarning
 from streamcal.outputs import STORE_MANIFEST
 from streamcal.progress import Progress, stage
+from streamcal.windows import astronomy
 from streamcal.windows.formats import HEAD_BYTES, detect
-from streamcal.windows.sources import FileSource, PipeSource, Source, TableSource, unreadable
+from streamcal.windows.pipes import PipeSource
+from streamcal.windows.sources import FileSource, Source, TableSource, unreadable
 
 _TABLE_SUFFIXES = (".parquet", ".parq", ".pq", ".arrow", ".arrows", ".feather", ".ipc")
 
 
-def find_sources(inputs: Any) -> list[Source]:
+def find_sources(inputs: Any, columns: Mapping[str, str] | None = None) -> list[Source]:
     """The sources in a path, a table in memory, or a list of them, in the order given.
 
-    `-` is standard input, and a folder is its files in natural order.
+    `-` is standard input, and a folder is its files in natural order. `columns` holds our name for a
+    column to the table's.
     """
+    samples = (columns or {}).get("samples", "samples")
     sources: list[Source] = []
     for entry in _entries(inputs):
         try:
-            sources += _expand(os.fspath(entry)) if _is_path(entry) else [TableSource(entry)]
+            sources += _expand(os.fspath(entry), samples) if _is_path(entry) else [TableSource(entry)]
         except OSError as error:
             raise unreadable(error.filename or entry, error) from None
     seen = set()
@@ -83,9 +87,9 @@ def _entries(inputs: Any) -> Sequence[Any]:
     return [] if inputs is None else [inputs]
 
 
-def _expand(name: str) -> Sequence[Source]:
+def _expand(name: str, samples: str) -> Sequence[Source]:
     if name in ("-", "/dev/stdin"):
-        return [PipeSource(None)]
+        return [PipeSource(None, samples)]
     if re.match(r"\w{2,}://", name):
         raise StreamcalError(f"{name} is a URL, but only local files are read. Download it, or pipe it in.")
     if not name:
@@ -93,14 +97,14 @@ def _expand(name: str) -> Sequence[Source]:
     path = Path(name)
     mode = path.stat().st_mode
     if stat.S_ISDIR(mode):
-        return _folder(path)
+        return _folder(path, samples)
     # What a descriptor leads to differs from run to run, even where it is a regular file.
     if not stat.S_ISREG(mode) or name.startswith("/dev/fd/"):
-        return [PipeSource(path)]
-    return [FileSource(path, name, _partitions([path])[0])]
+        return [PipeSource(path, samples)]
+    return [FileSource(path, name, _partitions([path])[0], samples)]
 
 
-def _folder(folder: Path) -> list[FileSource]:
+def _folder(folder: Path, samples: str) -> list[FileSource]:
     if _is_store(folder):
         raise StreamcalError(f"{folder} is a streamcal store, not a table of windows. Give it to --store.")
     paths, strays = [], []
@@ -109,21 +113,23 @@ def _folder(folder: Path) -> list[FileSource]:
             strays.append(f"{path} is a streamcal store.")
         elif not path.is_file():
             strays.append(f"{path} is not a regular file. If it is a pipe, name it as an input of its own.")
-        elif (complaint := _complaint(path)) is None:
+        elif (complaint := _complaint(path, samples)) is None:
             paths.append(path)
         else:
             strays.append(complaint)
     if not paths:
-        raise StreamcalError(
-            f"{folder} holds no Parquet or Arrow files. {(strays or ['Check the path.'])[0]}"
-        )
+        why = strays[0] if strays else "Check the path."
+        raise StreamcalError(f"{folder} holds no Parquet or Arrow files, nor other tables of windows. {why}")
     if strays:
         warnings.warn(
             f"{folder}: passed over {len(strays)} of its entries, as not being windows. {strays[0]}",
             StreamcalWarning,
             stacklevel=2,
         )
-    return [FileSource(path, str(path), found) for path, found in zip(paths, _partitions(paths), strict=True)]
+    return [
+        FileSource(path, str(path), found, samples)
+        for path, found in zip(paths, _partitions(paths), strict=True)
+    ]
 
 
 def _is_store(folder: Path) -> bool:
@@ -148,15 +154,19 @@ def _natural(path: Path) -> tuple[list[str | int], str]:
     return [int(word) if index % 2 else word for index, word in enumerate(words)], path.name
 
 
-def _complaint(path: Path) -> str | None:
+def _complaint(path: Path, samples: str) -> str | None:
     """Why a file is a stray. One that is named as a table never is: passing over it would lose windows."""
     if path.suffix.lower() in _TABLE_SUFFIXES:
         return None
-    with path.open("rb") as file:
-        try:
-            return f"{path} is empty." if detect(file.read(HEAD_BYTES), str(path)) == "empty" else None
-        except StreamcalError as error:
-            return str(error)
+    try:
+        with path.open("rb") as file:
+            form = detect(file.read(HEAD_BYTES), str(path))
+        if form in astronomy.FORMATS and not astronomy.has_column(path, str(path), form, samples):
+            cure = " Cut windows from an image with `streamcal extract`." * (form == "fits")
+            return f"{path} has no table with the column `{samples}`.{cure}"
+    except StreamcalError as error:
+        return str(error)
+    return f"{path} is empty." if form == "empty" else None
 
 
 def _partitions(paths: list[Path]) -> list[dict[str, pa.Scalar]]:

@@ -1,10 +1,7 @@
-"""One input, be it a file or a pipe, as a sequence of batches."""
+"""One input, be it a file or a table in memory, as a sequence of batches."""
 
 import contextlib
-import io
 import os
-import sys
-import tempfile
 import threading
 import warnings
 from abc import ABC, abstractmethod
@@ -12,12 +9,12 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import pyarrow as pa
 
 from streamcal.errors import StreamcalError, StreamcalWarning
-from streamcal.windows import parquet
+from streamcal.windows import astronomy, parquet
 from streamcal.windows.batches import as_batches, sliced
 from streamcal.windows.columns import matching
 from streamcal.windows.formats import HEAD_BYTES, damaged, detect
@@ -79,12 +76,21 @@ class Piece:
 
 
 class FileSource(Source):
-    """A regular file. `constants` are the columns that its Hive folders stand for."""
+    """A regular file. `constants` are the columns that its Hive folders stand for.
+
+    In a file of several tables, the windows are those that have the column named `samples`.
+    """
 
     repeats = True
 
-    def __init__(self, path: Path, name: str, constants: Mapping[str, pa.Scalar] | None = None) -> None:
-        self.name = name
+    def __init__(
+        self,
+        path: Path,
+        name: str,
+        constants: Mapping[str, pa.Scalar] | None = None,
+        samples: str = "samples",
+    ) -> None:
+        self.name, self._samples = name, samples
         # Absolute, since a worker may have another current folder.
         self.path = self.location = self._path = path.absolute()
         self._constants = dict(constants or {})
@@ -98,6 +104,10 @@ class FileSource(Source):
         # Each piece would otherwise carry the ranges of all the others to its worker.
         return {**self.__dict__, "_ranges": {}}
 
+    @property
+    def is_writable_format(self) -> bool:
+        return self._format not in astronomy.FORMATS
+
     @cached_property
     def n_rows(self) -> int | None:
         if self._format != "parquet":
@@ -110,13 +120,20 @@ class FileSource(Source):
             if self._format == "parquet":
                 yield from self._completed(self._parquet_batches(skip, stop))
             elif self._format == "ipc-file":
-                yield from self._completed(_rest(self._ipc_batches(), skip, stop))
+                yield from self._completed(rest(self._ipc_batches(), skip, stop))
             elif self._format == "ipc-stream":
                 with self._path.open("rb", buffering=0) as file:
                     batches = stream_batches(ByteStream(file, stop), self.name, self._was_read)
-                    yield from self._completed(_rest(batches, skip, stop))
+                    yield from self._completed(rest(batches, skip, stop))
+            elif self._format in astronomy.FORMATS:
+                for first_row, batch in astronomy.batches(
+                    self._path, self.name, self._format, self._samples, skip
+                ):
+                    if stop is not None and stop.is_set():
+                        return
+                    yield from self._completed(rest([batch], max(skip - first_row, 0), stop))
             elif not self._was_read:
-                _warn_empty(self.name)
+                warn_empty(self.name)
         self._was_read = True
 
     def glance(self, choose: Callable[[pa.Schema], list[str]], skip: int) -> Iterator[pa.RecordBatch]:
@@ -158,7 +175,7 @@ class FileSource(Source):
                 if stop is not None and stop.is_set():
                     return
                 if skip < n_rows:
-                    yield from _rest(parquet.read_groups(file, groups, row_bytes), skip, stop)
+                    yield from rest(parquet.read_groups(file, groups, row_bytes), skip, stop)
                 skip = max(0, skip - n_rows)
 
     def _ipc_batches(self) -> Iterator[pa.RecordBatch]:
@@ -202,66 +219,7 @@ class TableSource(Source):
         return self._table.num_rows if isinstance(self._table, pa.Table | pa.RecordBatch) else None
 
     def batches(self, skip: int = 0, stop: threading.Event | None = None) -> Iterator[pa.RecordBatch]:
-        return _rest(as_batches(self._table), skip, stop)
-
-
-class PipeSource(Source):
-    """Standard input, or a FIFO or device at `location`."""
-
-    def __init__(self, location: Path | None) -> None:
-        self.name = "standard input" if location is None else str(location)
-        self.location = location or "-"
-        self._location = location
-
-    def batches(self, skip: int = 0, stop: threading.Event | None = None) -> Iterator[pa.RecordBatch]:
-        with self._open() as file:
-            if file.isatty():
-                raise StreamcalError(f"{self.name} is a terminal. Pipe windows in, or name a file.")
-            stream = ByteStream(file, stop)
-            head = stream.peek(HEAD_BYTES)
-            if stream.stopped:
-                return
-            found = detect(head, self.name)
-            if found == "ipc-stream":
-                yield from _rest(stream_batches(stream, self.name), skip, stop)
-            elif found == "empty":
-                _warn_empty(self.name)
-            else:
-                # These formats keep their index at the end, so they must lie on disk before they are read.
-                with tempfile.TemporaryDirectory(prefix="streamcal-") as folder:
-                    self._spool(stream, Path(folder, "input"))
-                    if not stream.stopped:
-                        yield from FileSource(Path(folder, "input"), self.name).batches(skip, stop)
-
-    def _open(self) -> contextlib.AbstractContextManager[IO[bytes] | io.RawIOBase]:
-        if self._location is None:
-            if sys.stdin is None:
-                raise StreamcalError("Standard input is closed. Pipe windows in, or name a file.")
-            return contextlib.nullcontext(sys.stdin.buffer)
-        try:
-            # A blocking open would wait for the FIFO's writer, deaf to `stop`.
-            return io.FileIO(os.open(self._location, os.O_RDONLY | getattr(os, "O_NONBLOCK", 0)))
-        except OSError as error:
-            raise unreadable(self.name, error) from None
-
-    def _spool(self, stream: ByteStream, path: Path) -> None:
-        tail = b""
-        try:
-            with path.open("wb") as file:
-                for chunk in stream.chunks():
-                    # Arrow would take the last file's index for that of the first, and say nothing.
-                    if any(seam in tail + chunk for seam in (b"\0PAR1PAR1", b"ARROW1ARROW1")):
-                        raise StreamcalError(
-                            f"{self.name} holds several files joined end to end, which only Arrow streams "
-                            "allow. Name the files, or their folder, as the input."
-                        )
-                    file.write(chunk)
-                    tail = chunk[-12:]
-        except OSError as error:
-            raise StreamcalError(
-                f"{self.name} could not be spooled to {path.parent} ({error.strerror}). "
-                "Point TMPDIR at a larger disk, or send an Arrow stream."
-            ) from None
+        return rest(as_batches(self._table), skip, stop)
 
 
 def unreadable(name: str, error: OSError) -> StreamcalError:
@@ -269,11 +227,11 @@ def unreadable(name: str, error: OSError) -> StreamcalError:
     return StreamcalError(f"{name} cannot be read: {why}. Check the path and its permissions.")
 
 
-def _warn_empty(name: str) -> None:
+def warn_empty(name: str) -> None:
     warnings.warn(f"{name} is empty. Check the program that wrote it.", StreamcalWarning, stacklevel=2)
 
 
-def _rest(
+def rest(
     batches: Iterable[pa.RecordBatch], skip: int, stop: threading.Event | None
 ) -> Iterator[pa.RecordBatch]:
     for batch in batches:
