@@ -3,7 +3,6 @@
 import functools
 from importlib import resources
 
-from streamcal.bases.diffraction import diffraction_basis
 from streamcal.bases.files import read_basis
 from streamcal.bases.seeing import Need, core_for, seeing_basis
 from streamcal.errors import StreamcalError
@@ -31,6 +30,8 @@ def generic_basis(instrument: Instrument, seed: int = 0) -> Basis:
     try:
         name, fwhm = _source(instrument)
         if (fwhm := fwhm or SHIPPED[name]) is None:
+            from streamcal.bases.diffraction import diffraction_basis  # it brings in the whole simulator
+
             return diffraction_basis(seed)
         return seeing_basis(fwhm, _needs(instrument), seed, n_profiles=2000)
     except StreamcalError as error:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import BSpline
 
 from streamcal.arrays import Floats
+from streamcal.model import splines
 
 
 @dataclass(frozen=True)
@@ -47,18 +47,20 @@ class Functions:
 
     def values(self, position: ArrayLike) -> Floats:
         """All functions at positions in pixels; the last axis of the result is the function."""
-        return self._spline(position)(np.asarray(position, dtype=float))
+        return splines.evaluate(*self._spline(position), position)
 
     def derivatives(self, position: ArrayLike) -> Floats:
         """First derivatives, laid out as `values`."""
-        return self._spline(position)(np.asarray(position, dtype=float), nu=1)
+        return splines.evaluate(*self._spline(position), position, slope=True)
 
     def integrals(self, position: ArrayLike) -> Floats:
         """Integrals from zero to each position, laid out as `values`."""
-        primitive = self._spline(position).antiderivative()
-        return primitive(np.asarray(position, dtype=float)) - primitive(0.0)
+        knots, coefficients = self._spline(position)
+        # Each B-spline has the integral ½, and adds that to every later coefficient of the next degree.
+        primitive = np.append(knots, knots[-1] + 0.5), coefficients.cumsum(axis=0) / 2
+        return splines.evaluate(*primitive, position) - splines.evaluate(*primitive, 0.0)
 
-    def _spline(self, position: ArrayLike) -> "BSpline[np.float64]":
+    def _spline(self, position: ArrayLike) -> tuple[Floats, Floats]:
         reach = int(2 * np.max(np.abs(position), initial=0.0)) + 6
         knots = (np.arange(-reach, reach + 5) - 2.0) / 2
-        return BSpline(knots, self.quartic_coefficients(reach), 4)
+        return knots, self.quartic_coefficients(reach)

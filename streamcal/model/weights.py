@@ -5,10 +5,10 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from streamcal._ext.monomials import Monomials
 from streamcal.arrays import Array, Floats
+from streamcal.model import splines
 from streamcal.model.spec import ModelSpec, Spline, Term, count_coefficients, own_splines
 from streamcal.model.windows import Windows
 
@@ -158,5 +158,5 @@ def _pieces(spline: Spline, centre: float, half_width: float) -> Floats:
     """(power, B-spline): each B-spline's polynomial in (value - centre) / half_width."""
     knots = np.array([spline.low] * spline.order + list(spline.knots) + [spline.high] * spline.order)
     nodes = np.polynomial.chebyshev.chebpts1(spline.order)
-    values = BSpline(knots, np.eye(spline.size), spline.order - 1)(centre + half_width * nodes)
+    values = splines.evaluate(knots, np.eye(spline.size), centre + half_width * nodes)
     return np.asarray(np.linalg.solve(np.vander(nodes, increasing=True), values), dtype=float)
