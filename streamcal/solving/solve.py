@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from streamcal._ext.triangle import invert
 from streamcal.arrays import Floats
 from streamcal.instrument import Unit
 from streamcal.model.compiled import Model
@@ -27,14 +26,9 @@ _LAG_CHI2 = 3.0
 
 def with_prior(information: Triangle, prior: Floats) -> tuple[Floats, Floats]:
     """The coefficients and U, with covariance U Uᵀ. The prior pulls towards zero, the mean profile."""
-    count = len(prior)
-    rows = np.zeros((count, count + 1))
-    rows[np.arange(count), np.arange(count)] = 1 / prior
     posterior = information.copy()
-    posterior.fold_joined(rows)
-    root = posterior.matrix[:-1, :-1].copy()
-    invert(root)
-    return posterior.back_substitute(), root
+    posterior.fold_prior(prior)
+    return posterior.back_substitute(), posterior.into_inverse()
 
 
 def solve(

@@ -37,6 +37,10 @@ class Triangle:
         """Add (n_rows, n_parameters + 1) rows, each with its right-hand side last."""
         kernel.fold_rows(self._padded, rows)
 
+    def fold_prior(self, widths: Floats) -> None:
+        """Pull each parameter towards zero, with these standard deviations (n_parameters,)."""
+        kernel.fold_diagonal(self._padded, 1 / widths)
+
     def merge(self, other: "Triangle") -> None:
         self.fold_joined(other._padded.copy() if other is self else other._padded)
 
@@ -46,13 +50,18 @@ class Triangle:
 
     def copy(self) -> Self:
         twin = type(self)(self.n_parameters)
-        twin._padded[...] = self._padded
+        kernel.copy_upper(self._padded, twin._padded)
         return twin
 
     def back_substitute(self) -> Floats:
         result = self.matrix[:-1, -1].copy()
         kernel.back_substitute(self._padded, result)
         return result
+
+    def into_inverse(self) -> Floats:
+        """R⁻¹, as a view. It takes the place of R, so the triangle is used up."""
+        kernel.invert(self._padded, self.n_parameters)
+        return self.matrix[:-1, :-1]
 
     def pack(self) -> Floats:
         return kernel.pack(self._padded, self.n_parameters + 1)

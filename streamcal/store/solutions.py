@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from streamcal.solution import Solution
@@ -68,7 +67,9 @@ def replace_rows(old: pa.Table, new: pa.Table) -> pa.Table:
 
 
 def encode(table: pa.Table) -> bytes:
-    table = table.sort_by([("unit", "ascending"), ("start", "ascending")])
+    keys = [span[:2] for span in _spans(table)]
+    if keys != sorted(keys):
+        table = table.sort_by([("unit", "ascending"), ("start", "ascending")])
     sink = pa.BufferOutputStream()
     stamped = table.replace_schema_metadata({_CHECKSUM: _checksum(table)})
     pq.write_table(
@@ -103,9 +104,13 @@ def _checksum(table: pa.Table) -> bytes:
     for column in table.columns:
         if pa.types.is_string(column.type):
             total = zlib.crc32("\0".join(text or "" for text in column.to_pylist()).encode(), total)
+        elif pa.types.is_list(column.type):
+            for chunk in column.chunks:
+                values = chunk.flatten()
+                total = zlib.crc32(
+                    (values.fill_null(-1) if values.null_count else values).to_numpy().data, total
+                )
         else:
-            values = pc.list_flatten(column) if pa.types.is_list(column.type) else column
-            total = zlib.crc32(
-                np.ascontiguousarray(values.cast(pa.float64()).fill_null(-1).to_numpy()).data, total
-            )
+            numbers = [-1 if value is None else value for value in column.to_pylist()]
+            total = zlib.crc32(np.array(numbers, np.float64).data, total)
     return str(total).encode()
