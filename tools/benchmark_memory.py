@@ -5,18 +5,17 @@
 It needs about 20 GB of scratch space in TMPDIR.
 """
 
-import argparse
+import functools
 import os
 import shutil
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
-from harness import LSF, PSF, hardware, seconds, simulated, table
+from harness import LSF, PSF, run_sections, seconds, simulated, table
 
 import streamcal
 
@@ -31,7 +30,7 @@ def measured_run(source: Path, store: Path, *options: str) -> tuple[float, float
     """Peak megabytes and seconds of a run into a new store, in a process of its own."""
     shutil.rmtree(store, ignore_errors=True)
     run, began = (
-        [sys.executable, "-m", "streamcal", "run", source, "--store", store, *options],
+        [sys.executable, "-m", "streamcal", "run", str(source), "--store", str(store), *options],
         time.perf_counter(),
     )
     peak = int(
@@ -65,7 +64,7 @@ def embedded(folder: Path) -> None:
     with streamcal.Calibrator(store=folder / "embedded") as calibrator:
         for number in range(1, 10_001):
             batch = interval.drop_columns("time").append_column("time", [times + number])
-            spent.append(seconds(lambda batch=batch: calibrator.update(batch)))
+            spent.append(seconds(functools.partial(calibrator.update, batch)))
             if number in (1_000, 5_000, 10_000):
                 pages = int(Path("/proc/self/statm").read_text().split()[1])
                 resident = pages * os.sysconf("SC_PAGE_SIZE") / 1e6
@@ -95,16 +94,5 @@ def plane(folder: Path) -> None:
     print(f"\n{len(capped):,} solutions; with and without the cap they are {verdict}.")
 
 
-SECTIONS = {section.__name__: section for section in (embedded, length, plane)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument(
-        "sections", nargs="*", metavar="SECTION", help=f"{', '.join(SECTIONS)}; by default all"
-    )
-    if unknown := set(names := parser.parse_args().sections) - set(SECTIONS):
-        parser.error(f"no section {min(unknown)}")
-    print(hardware())
-    for name in names or SECTIONS:
-        with tempfile.TemporaryDirectory(prefix="streamcal-") as scratch:
-            SECTIONS[name](Path(scratch))
+    run_sections(__doc__, {section.__name__: section for section in (embedded, length, plane)})

@@ -1,12 +1,14 @@
 """What the benchmarks share: commands run in this process, simulated input, and Markdown tables."""
 
+import argparse
 import contextlib
 import io
 import os
 import platform
 import shutil
+import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from streamcal._ext.simd import instruction_sets
@@ -63,6 +65,20 @@ def table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> N
     print(f"\n### {title}\n")
     for row in (header, ["---"] * len(header), *rows):
         print(f"| {' | '.join(row)} |", flush=True)
+
+
+def run_sections(description: str | None, sections: Mapping[str, Callable[[Path], None]]) -> None:
+    """Those named on the command line, or else all, each in a scratch folder of its own."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument(
+        "sections", nargs="*", metavar="SECTION", help=f"{', '.join(sections)}; by default all"
+    )
+    if unknown := set(names := parser.parse_args().sections) - set(sections):
+        parser.error(f"no section {min(unknown)}")
+    print(hardware())
+    for name in names or sections:
+        with tempfile.TemporaryDirectory(prefix="streamcal-") as scratch:
+            sections[name](Path(scratch))
 
 
 def hardware() -> str:

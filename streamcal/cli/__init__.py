@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from streamcal import __version__
+from streamcal.cli import console, start
 from streamcal.errors import StreamcalError, StreamcalWarning, UsageError
 
 _COMMANDS = {
@@ -31,6 +32,11 @@ _COMMANDS = {
 
 
 class _Commands(click.Group):
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        if not arguments and options.keys() <= {"prog_name"}:  # as the program, and not from within another
+            start.prepare(sys.argv[1:])
+        return super().__call__(*arguments, **options)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
 
@@ -45,8 +51,6 @@ class _Commands(click.Group):
             formatter.write_dl(list(_COMMANDS.items()))
 
     def invoke(self, ctx: click.Context) -> Any:
-        from streamcal.cli import console
-
         with warnings.catch_warnings(), console.notes():
             warnings.simplefilter("always", StreamcalWarning)
             warnings.showwarning = _show_warning

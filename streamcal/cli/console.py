@@ -5,17 +5,11 @@ import logging
 import signal
 import sys
 import threading
-import time
-from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
 
 import click
 
 from streamcal.progress import Progress, log
-
-if TYPE_CHECKING:
-    from streamcal.store.counts import Counts
-    from streamcal.windows import Source
 
 
 class _Notes(logging.Handler):
@@ -82,50 +76,6 @@ def bars() -> Iterator[Progress | None]:
             display.update(task.id, completed=done, text=f"{done:,}{rate}")
 
         yield draw
-
-
-@contextlib.contextmanager
-def progress(label: str, total: int | None = None, noun: str = "windows") -> Iterator[Callable[[int], None]]:
-    """Yields a function to call with each amount done. Draws on a terminal only."""
-    if not sys.stderr.isatty():
-        yield lambda amount: None
-        return
-    from rich import progress as bars
-    from rich.console import Console
-
-    columns = [bars.TextColumn(label, markup=False), bars.BarColumn(), bars.TextColumn("{task.fields[text]}")]
-    timer = bars.TimeRemainingColumn() if total else bars.TimeElapsedColumn()
-    began, done = time.monotonic(), 0
-    with bars.Progress(
-        *columns, timer, console=Console(stderr=True), transient=True, redirect_stdout=False
-    ) as display:
-        task = display.add_task(label, total=total, text="")
-
-        def advance(amount: int) -> None:
-            nonlocal done
-            done += amount
-            display.update(
-                task, completed=done, text=f"{done:,} {noun}, {done / (time.monotonic() - began):,.0f}/s"
-            )
-
-        yield advance
-
-
-def total_rows(sources: Sequence["Source"]) -> int | None:
-    """For a progress bar, where one is drawn and the sources can tell cheaply."""
-    if not sys.stderr.isatty() or len(sources) > 1000:
-        return None
-    counts = [source.n_rows for source in sources]
-    return None if None in counts else sum(filter(None, counts))
-
-
-def names(sources: Sequence["Source"]) -> str:
-    more = f" and {len(sources) - 1:,} more" if len(sources) > 1 else ""
-    return f"{sources[0].name}{more}" if sources else "the input"
-
-
-def account(counts: "Counts") -> str:
-    return str(counts)
 
 
 def say(message: str) -> None:

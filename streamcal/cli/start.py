@@ -16,18 +16,21 @@ class _NoPandas:
 
 
 def prepare(arguments: Sequence[str]) -> None:
-    # Importing makes many objects and no garbage, and nothing needs collecting as the process ends.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
-    # All our work holds BLAS to one thread, so its pool would be started for nothing.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if not arguments or _LIGHT.intersection(arguments):
         return
-    # pyarrow imports pandas, once, just to ask whether a value is a Series. A command never has one.
-    import pyarrow
-
+    # All our work holds BLAS to one thread, so its pool would be started for nothing.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Importing makes many objects and no garbage, and nothing needs collecting as the process ends.
+    gc.disable()
+    atexit.register(gc.freeze)
     sys.meta_path.insert(0, finder := _NoPandas())
     try:
+        import pyarrow.compute
+        import scipy.linalg  # noqa: F401
+
+        # pyarrow imports pandas, once, just to ask whether a value is a Series. A command never has one.
         pyarrow.scalar(0)
     finally:
         sys.meta_path.remove(finder)
+        gc.freeze()
+        gc.enable()

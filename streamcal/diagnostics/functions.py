@@ -77,7 +77,7 @@ def diagnose(
 def _intervals(reader: Reader, windows: Any, reading: Reading) -> Iterator[tuple[str, float, list[_Piece]]]:
     decoder, size = reading.decoder(reader.instrument, "calibrate"), 0
     waiting: dict[tuple[str, float], list[_Piece]] = {}
-    for source in find_sources(windows):
+    for source in find_sources(windows, reading.columns):
         first_row = 0
         for batch in source.batches():
             decoded = decoder.decode(batch, source.name, first_row)

@@ -53,7 +53,7 @@ def report(
 
     opened, reading = reader_of(store), Reading(columns, pixel_scale, native_rate)
     detections = None if sources is None else _checked(pa.table(sources))
-    inputs = [] if windows is None else find_sources(windows)
+    inputs = [] if windows is None else find_sources(windows, columns)
     check_outputs([output], [*inputs, *reading.files])
     with single_threaded_blas:
         page = Page(opened, read_history(opened, stage(progress, "Reading intervals", len(opened.numbers))))
