@@ -112,7 +112,8 @@ def test_in_a_folder_files_without_samples_are_passed_over(tmp_path):
         table.rename_column("samples", "af samples")
         table.write(folder / name, **options)
     with pytest.warns(StreamcalWarning, match="passed over 6"):
-        assert streamcal.replay(folder, tmp_path / "cal", columns={"samples": "af samples"}).read == 40
+        sources = find_sources(folder, {"samples": "af samples"})
+    assert sum(len(batch["af samples"]) for source in sources for batch in source.batches()) == 40
     with pytest.raises(StreamcalError, match=r"no binary table.*streamcal extract"):
         read(folder / "image.fits")
 
