@@ -6,6 +6,7 @@ import socket
 
 import pytest
 
+import streamcal
 from streamcal.archive import pools
 from tests.archive.tools import assert_same, replay, saved
 
@@ -48,6 +49,13 @@ def test_a_cluster_gives_the_local_result_though_a_worker_is_killed(cluster, arc
     replay(tmp_path / "cal", archive, "--keep-partials", "--scheduler", cluster.scheduler_address)
     assert (tmp_path / "killed").exists()
     assert_same(tmp_path / "cal", undisturbed)
+
+
+def test_a_programs_client_is_used_and_left_open(cluster, table, undisturbed, tmp_path):
+    with distributed.Client(cluster, set_as_default=False) as client:
+        counts = streamcal.replay(table, tmp_path, client=client)
+        assert client.submit(getattr, streamcal.Store(tmp_path), "counts").result() == counts
+    assert_same(tmp_path, undisturbed)
 
 
 def test_a_cluster_filters_kept_partials(cluster, undisturbed, tmp_path):

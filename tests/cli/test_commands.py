@@ -42,6 +42,16 @@ def test_help_loads_nothing_heavy():
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"
 
 
+def test_a_small_run_loads_nothing_that_it_does_not_need(tmp_path):
+    arguments = "run", saved(TABLE[:1], tmp_path / "one.parquet"), "--store", tmp_path / "cal"
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", *COMMAND[1:], *arguments], capture_output=True, text=True
+    )
+    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert done.returncode == 0 and "scipy.linalg" in loaded
+    assert not loaded & {"pandas.core", "scipy.interpolate", "scipy.special", "astropy", "rich", "matplotlib"}
+
+
 def test_simulate_pipes_into_run_whose_solutions_pipe_on(tmp_path):
     arguments = "--units", LSF, "--units", PSF, "--windows", "200", "--revolutions", "4400:4402", "-o", "-"
     with subprocess.Popen([*COMMAND, "simulate", *arguments], stdout=subprocess.PIPE) as source:
