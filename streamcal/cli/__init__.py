@@ -76,7 +76,7 @@ class _Commands(click.Group):
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    click.echo(f"Warning: {message}", err=True)
+    console.say(f"Warning: {message}")
 
 
 @click.group(

@@ -14,8 +14,7 @@ from streamcal.progress import Progress, log
 
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        # By name, since a progress bar stands in for the stream while it is drawn.
-        click.echo(record.getMessage(), sys.stderr)
+        say(record.getMessage())
 
 
 _NOTES = _Notes()
@@ -79,4 +78,5 @@ def bars() -> Iterator[Progress | None]:
 
 
 def say(message: str) -> None:
-    click.echo(message, err=True)
+    # By name, since a progress bar stands in for the stream while it is drawn.
+    click.echo(message, sys.stderr, err=True)

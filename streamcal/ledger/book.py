@@ -61,6 +61,7 @@ class Ledger:
     def __init__(self, saved: Mapping[str, Any], shelf: Shelf) -> None:
         self._shelf = shelf
         self._old: list[Entry] = [entry for entry in saved["inputs"] if "first" in entry]
+        self._old_by_first = {entry["first"]: entry for entry in self._old}  # those since upgraded too
         self._files = {entry["stamp"][0]: entry for entry in saved["inputs"] if "first" not in entry}
         self._spans = [Span(**entry) for entry in saved.get("spans", ())]
         self._shelved: list[Shelved] = [(low, high, item) for low, high, item in saved.get("samples", ())]
@@ -153,26 +154,28 @@ class Ledger:
             advance(1)
 
     def _upgrade_from(self, errand: Errand, marker: Marker, clock: float, allow_overlap: bool) -> None:
-        """If an input is a file of format 1 that was moved or saved again, make its span."""
-        source = errand.source
+        """Make spans of the files of format 1 that an input starts with: moved, saved again or joined."""
+        cursor, row, is_begun = Cursor(errand.source), 0, False
         try:
-            firsts = legacy.digests(source, 0)
-            times = next((marker.times(batch) for batch in source.batches() if batch.num_rows), np.empty(0))
+            times = next((marker.times(batch) for _, batch in cursor.read(0, None)), np.empty(0))
+            while firsts := legacy.digests(cursor, row) & self._old_by_first.keys():
+                entry, is_begun = self._old_by_first[firsts.pop()], True
+                if entry["last"] not in legacy.digests(cursor, row + entry["rows"] - 1):
+                    break
+                if entry in self._old:
+                    self._upgrade(entry, errand.source, marker, row)
+                row += entry["rows"]
         except StreamcalError:
             return  # the run will say what is wrong with it
-        for entry in [entry for entry in self._old if entry["first"] in firsts]:
-            if entry["last"] in legacy.digests(source, entry["rows"] - 1):
-                self._upgrade(entry, source, marker)
-                return
         # New rows under an old name are later than all that the store has.
         for entry in [entry for entry in self._old if entry["stamp"][0] == errand.origin]:
-            if not allow_overlap and (entry["first"] in firsts or (times < clock).any()):
+            if not allow_overlap and (is_begun or (times < clock).any()):
                 raise changed(errand, entry["rows"])
             self._old.remove(entry)
 
-    def _upgrade(self, entry: Entry, source: Source, marker: Marker) -> None:
+    def _upgrade(self, entry: Entry, source: Source, marker: Marker, start: int = 0) -> None:
         span, count = Span(entry["stamp"][0]), entry["rows"]
-        batches = Cursor(source).read(0, count)
+        batches = Cursor(source).read(start, start + count)
         samples = [
             span.extend(marker.marks(batch, source.name), count, len(self._spans)) for _, batch in batches
         ]

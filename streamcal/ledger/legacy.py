@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamcal.windows import Source
+from streamcal.ledger.errands import Cursor
 from streamcal.windows.passing import opaque_columns
 
 
-def digests(source: Source, row: int) -> set[str]:
+def digests(cursor: Cursor, row: int) -> set[str]:
     """All that format 1 may have recorded for a row, if the source has it.
 
     The printed form depended on whether pandas was installed and on the version of pyarrow, and columns may
     have been added since: one anywhere, or several at the end.
     """
-    batch = next((batch for batch in source.batches(row) if batch.num_rows), None)
+    _, batch = next(cursor.read(row, row + 1), (0, None))
     if batch is None:
         return set()
     opaque, found = opaque_columns(batch), set()
