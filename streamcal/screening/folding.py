@@ -16,6 +16,7 @@ from streamcal.model.compiled import Model
 from streamcal.model.weights import Cell, Layout
 from streamcal.model.windows import Windows
 from streamcal.screening.pilot import Pilot
+from streamcal.solving import staircase
 from streamcal.solving.triangle import Triangle
 
 # Forming the normal matrix squares the condition number. At this limit the covariance keeps six digits.
@@ -38,7 +39,7 @@ class Folding:
     def run(self, condensed: bool) -> tuple[Triangle, Floats]:
         """The triangle, and the screen's results for each window."""
         layout = self._model.layout
-        total, cells = Triangle(layout.n_parameters), layout.split(self._windows)
+        cells = layout.split(self._windows)
         grams = {
             cell: self._grams(cell, index)
             for cell, index in cells
@@ -48,21 +49,19 @@ class Folding:
         if len(grams) == len(cells) == math.prod(len(edges) - 1 for edges in layout.edges):
             factor = _guarded_factor(_joint_normal(layout, grams))
             if factor is not None:
+                total = Triangle(layout.n_parameters)
                 total.matrix[...] = factor
                 return total, self._results
-        for cell, index in cells:
-            local = None
-            if cell in grams:
-                local = _guarded_factor(normal_matrix(grams[cell], layout.product_index))
-            if local is None:
-                n_taps = self._band_taps(cell, index)
-                local = self._band_triangle(cell, index, n_taps) if n_taps else self._triangle(cell, index)
-                # A few windows fill few rows; the others hold rounding errors, and folding them is wasted.
-                norms = np.einsum("ij,ij->i", local, local)
-                local = np.compress(norms > 1e-26 * norms.max(), local, axis=0)
-            if len(local):
-                total.fold_joined(layout.to_parameters(cell, local))
-        return total, self._results
+        triangles = ((cell, self._local(cell, index, grams.get(cell))) for cell, index in cells)
+        return staircase.joined(layout, triangles), self._results
+
+    def _local(self, cell: Cell, index: Array, grams: Floats | None) -> Floats:
+        if grams is not None:
+            factor = _guarded_factor(normal_matrix(grams, self._model.layout.product_index))
+            if factor is not None:
+                return factor
+        n_taps = self._band_taps(cell, index)
+        return self._band_triangle(cell, index, n_taps) if n_taps else self._triangle(cell, index)
 
     def _grams(self, cell: Cell, index: Array) -> Floats:
         """(products, columns, columns): the sums of BᵀB times each product of two monomials."""
