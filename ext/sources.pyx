@@ -101,7 +101,7 @@ cdef void clip(float* values, Py_ssize_t n, double* mean_out, double* sigma_out)
     mean_out[0], sigma_out[0] = mean, sigma / CLIPPED_SHARE
 
 
-def smoothed(const float[:, :] image):
+def smoothed(const float[:, ::1] image):
     """Convolved with (1, 2, 1) / 4 along both axes, with zeros beyond the edges."""
     cdef Py_ssize_t n_rows = image.shape[0], n_columns = image.shape[1], row, column
     result = np.empty((n_rows, n_columns), np.float32)
@@ -125,26 +125,27 @@ def basins(const float[:, ::1] image, const long[::1] lit):
     Each pixel joins the basin of its brightest neighbour, or begins one. Where two groups of basins meet,
     the top basin of the fainter group is given its saddle, and the basin that it meets there.
 
-    Returns labels (rows, columns), and for each basin: its peak's flat index; the basin that it meets, or
-    itself; the height of that saddle, or 0; and its (N_SUMS,) sums. Basins run from bright to faint.
+    Returns labels (rows, columns), and for each basin: its peak's row and column; the basin that it meets,
+    or itself; the height of that saddle, or 0; and its (N_SUMS,) sums. Basins run from bright to faint.
     """
     cdef Py_ssize_t n_rows = image.shape[0], n_columns = image.shape[1], n_lit = lit.shape[0]
     require(n_lit == 0 or (np.min(lit) >= 0 and np.max(lit) < n_rows * n_columns), "lit")
     labels_array = np.full((n_rows, n_columns), NO_BASIN, np.intc)
-    peaks_array, meets_array = np.empty(n_lit, np.int_), np.empty(n_lit, np.intc)
-    saddles_array, sums_array = np.zeros(n_lit, np.float32), np.zeros((n_lit, N_SUMS))
+    peaks_array, meets_array = np.empty((n_lit, 2), np.int_), np.empty(n_lit, np.intc)
+    saddles_array, sums_array = np.zeros(n_lit, np.float32), np.empty((n_lit, N_SUMS))
     cdef int[:, ::1] labels = labels_array
-    cdef long[::1] peaks = peaks_array
+    cdef long[:, ::1] peaks = peaks_array
     cdef int[::1] meets = meets_array, groups = np.empty(n_lit, np.intc)
     cdef float[::1] saddles = saddles_array
     cdef double[:, ::1] sums = sums_array
     cdef Py_ssize_t k, row, column, i, j
     cdef int n_basins = 0, own, other, first, second, n_around, m
     cdef int[9] around
-    cdef double best, value, dx, dy
+    cdef double best, value, dx, dy, per_row = 1.0 / n_columns
     with nogil:
         for k in range(n_lit):
-            row, column = lit[k] // n_columns, lit[k] % n_columns
+            row = <Py_ssize_t>((lit[k] + 0.5) * per_row)  # far quicker than a division
+            column = lit[k] - row * n_columns
             value, best, own, n_around = image[row, column], -INFINITY, NO_BASIN, 0
             for i in range(max(row - 1, 0), min(row + 2, n_rows)):
                 for j in range(max(column - 1, 0), min(column + 2, n_columns)):
@@ -155,7 +156,9 @@ def basins(const float[:, ::1] image, const long[::1] lit):
                             best, own = image[i, j], labels[i, j]
             if own == NO_BASIN:
                 own = groups[n_basins] = meets[n_basins] = n_basins
-                peaks[own] = lit[k]
+                peaks[own, 0], peaks[own, 1] = row, column
+                for m in range(N_SUMS):
+                    sums[own, m] = 0
                 n_basins += 1
             labels[row, column] = own
             for m in range(n_around):
@@ -166,7 +169,7 @@ def basins(const float[:, ::1] image, const long[::1] lit):
                         groups[second], meets[second], saddles[second] = first, own, value
                     elif second < first:
                         groups[first], meets[first], saddles[first] = second, other, value
-            dx, dy = column - peaks[own] % n_columns, row - peaks[own] // n_columns
+            dx, dy = column - peaks[own, 1], row - peaks[own, 0]
             sums[own, LIGHT] += value
             value *= value
             sums[own, POWER] += value

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamcal._ext.sources import FLUX, XX, XY, YY, X, Y
+from streamcal._ext.stamps import cut
 from streamcal.arrays import Array, Floats
 from streamcal.images.detection import BLUR, fwhm_of, sigma_of
-from streamcal.images.sky import Sky
-from streamcal.images.stamps import Stamps
+from streamcal.images.sky import Sky, chequered
+from streamcal.images.stamps import Stamps, cut_mask
 from streamcal.images.template import Match, Template
 
 _HALVES = (6, 63)
@@ -20,7 +21,8 @@ _WIDE_HALF = 15  # beyond it, a window is only as large as the light asks for: i
 class Stars:
     """Stamps are [star, y, x] in the sky's units, centred on (`row`, `column`). `source` indexes the sources.
 
-    `samples` are NaN where they are masked. `starlight` is the template's, and brings a variance of as much
+    `samples` are NaN where they are masked, and `sky_variance` may be (n, 1, 1).
+    `starlight` is the template's, and brings a variance of as much
     over the gain: a pixel that set its own weight would count for more when its noise is negative.
     """
 
@@ -53,51 +55,35 @@ def window_size(template: Template, fwhm: float) -> int:
     return 2 * min(max(math.ceil(half), _WIDE_HALF), side // 2) + 1
 
 
-def cut_stars(sky: Sky, template: Template, match: Match, index: Array, kept: Array, size: int) -> Stars:
-    """The windows of the `kept` among the sources `index`. They may be larger than the stamps of `match`."""
-    work, shapes = match.candidates.stamps, match.candidates.shapes
+def cut_stars(sky: Sky, footprints: Array, match: Match, index: Array, kept: Array, size: int) -> Stars:
+    """The windows of the `kept` among the sources `index`.
+
+    No sample depends on `size`, so that a window can be cropped to what a smaller size would have given.
+    """
+    work, shapes = match.candidates.stamps, match.candidates.shapes[kept]
     x, y = _centroids(match)[kept].T
     stamps = Stamps.cut(sky, x, y, size // 2)
     if work.response is not None:
         stamps = stamps.divided(work.response[kept])
-    # Where each pixel of a window lies on its working stamp.
-    axis = np.arange(size) - size // 2 + work.half
-    wanted = [
-        axis + (new - old[kept])[:, None]
-        for new, old in ((stamps.rows, work.rows), (stamps.columns, work.columns))
-    ]
-    rows, columns = (one.clip(0, 2 * work.half) for one in wanted)
-    side = 2 * work.half + 1
-    places = ((np.flatnonzero(kept)[:, None] * side + rows) * side)[:, :, None] + columns[:, None]
-    model, masked = match.model.take(places), match.masked.take(places)
+    corners = stamps.corners - work.corners[kept]
+    corners[:, 0] = np.flatnonzero(kept)
     pedestal = _believed(match, sky.correlation)[kept]
     samples = stamps.light - pedestal[:, None, None]
-    if size > side:
-        # The template ends here, and the wings go on as a power law, which may be wrong by all of itself.
-        beyond = (rows != wanted[0])[:, :, None] | (columns != wanted[1])[:, None]
-        rim = np.abs(match.model[kept][:, [0, -1], 1:-1]).mean(axis=(1, 2))
-        fall = (work.half / np.maximum(np.hypot(*np.indices((size, size)) - size // 2), work.half)) ** 3
-        model = np.where(beyond, rim[:, None, None] * fall.astype(np.float32), model)
-        residuals = np.where(stamps.bad | (~beyond & ~masked), 0, samples - model)
-        masked = np.where(beyond, template.outliers(residuals, stamps.variance, model * beyond)[0], masked)
-    samples[masked | stamps.bad] = np.nan
-    starlight = np.maximum(model, 0)
+
+    # Beyond the template, the wings go on as a power law, and a source where they are faint is a neighbour.
+    beyond = cut_mask(np.zeros_like(match.masked), corners, size, True)
+    rim = np.abs(match.model[:, [0, -1]]).mean(axis=(1, 2))[kept, None, None]
+    fall = (work.half / np.maximum(np.hypot(*np.indices((size, size)) - size // 2), work.half)) ** 3
+    wings, noise = rim * fall.astype(np.float32) * beyond, np.sqrt(stamps.variance)
+    is_other = (wings < 0.5 * noise) | (samples > 3 * wings + 4 * noise)
+    is_other &= beyond & cut_mask(footprints[None], stamps.corners, size, False)
+    np.putmask(samples, is_other | cut_mask(match.masked, corners, size, False) | stamps.bad, np.nan)
+
+    starlight = np.maximum(cut(match.model, corners, size, 0), wings)
     if stamps.response is not None:
-        starlight /= stamps.response[np.arange(len(x))[:, None, None], stamps.phases]
-    fwhm, flux = fwhm_of(sigma_of(shapes[kept])), shapes[kept, FLUX]
-    return Stars(
-        index[kept],
-        stamps.rows,
-        stamps.columns,
-        x,
-        y,
-        fwhm,
-        flux,
-        pedestal,
-        samples,
-        stamps.variance,
-        starlight,
-    )
+        starlight /= chequered(stamps.response, stamps.corners, size)
+    places, fwhm = (index[kept], stamps.rows, stamps.columns, x, y), fwhm_of(sigma_of(shapes))
+    return Stars(*places, fwhm, shapes[:, FLUX], pedestal, samples, stamps.variance, starlight)
 
 
 def _centroids(match: Match) -> Floats:
@@ -124,6 +110,6 @@ def _believed(match: Match, correlation: float) -> Array:
     stamps = match.candidates.stamps
     n_used = np.maximum((~match.masked).sum(axis=(1, 2)), 1)
     wings = np.abs(match.model[:, [0, -1]]).mean(axis=(1, 2))
-    error = 1.5 * correlation**2 * stamps.variance[:, stamps.half, stamps.half] / n_used + wings**2
+    error = 1.5 * correlation**2 * stamps.central_variance / n_used + wings**2
     share = np.maximum(1 - 4 * error / np.maximum(match.pedestal**2, 1e-30), 0)
     return np.asarray(match.pedestal * share, np.float32)

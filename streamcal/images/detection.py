@@ -26,8 +26,10 @@ class Sources:
     """`shapes` (n, N_SHAPE) are the Gaussians that fit the smoothed image best, which is well sampled.
 
     `snr` is that of their flux against the noise of the sky alone, and so needs no gain.
+    `footprints` is an image, true on the pixels of any source.
     """
 
+    footprints: Array
     shapes: Floats
     snr: Floats
     is_measured: Array
@@ -58,17 +60,18 @@ def fwhm_of(sigma: Floats) -> Floats:
 
 
 def detect(sky: Sky) -> Sources:
-    found = [_in_tile(sky, box, own) for box, own in tiles(sky.light.shape, _TILE, _MARGIN)]
-    return Sources(*map(np.concatenate, zip(*found, strict=True)))
+    footprints = np.zeros(sky.light.shape, bool)
+    found = [_in_tile(sky, box, own, footprints) for box, own in tiles(sky.light.shape, _TILE, _MARGIN)]
+    return Sources(footprints, *map(np.concatenate, zip(*found, strict=True)))
 
 
-def _in_tile(sky: Sky, box: Box, own: Box) -> tuple[Array, ...]:
-    light, noise = sky.light[box], sky.noise_over(box) * np.float32(sky.correlation)
+def _in_tile(sky: Sky, box: Box, own: Box, footprints_out: Array) -> tuple[Array, ...]:
+    light, noise = np.ascontiguousarray(sky.light[box]), sky.noise_over(box)
     smooth = kernels.smoothed(light)
-    lit = np.flatnonzero(smooth > _LIT_SIGMA * SMOOTHED_NOISE * noise)
+    lit = np.flatnonzero(smooth > _LIT_SIGMA * SMOOTHED_NOISE * sky.correlation * noise)
     labels, peaks, meets, saddles, sums = kernels.basins(smooth, lit[np.argsort(-smooth.ravel()[lit])])
-    rows, columns = np.divmod(peaks, light.shape[1])
-    heights, sigma = smooth[rows, columns], SMOOTHED_NOISE * noise[rows, columns]
+    rows, columns = peaks.T
+    heights, sigma = smooth[rows, columns], SMOOTHED_NOISE * sky.correlation * noise[rows, columns]
     stands = heights - saddles > _PEAK_SIGMA * sigma
     owners = _owners(stands, meets)
     stands &= ~_lobes(stands, owners, meets, saddles / heights[owners[meets]], sums, rows, columns)
@@ -82,9 +85,10 @@ def _in_tile(sky: Sky, box: Box, own: Box) -> tuple[Array, ...]:
     first = _first_guess(sums, owners, rows, columns, chosen)
     saturated = labels[sky.saturated[box]]
     is_saturated = np.isin(chosen, owners[saturated[saturated >= 0]])
+    footprints_out[box][own] = np.append(stands[owners], False).take(labels[own])
     labels[sky.bad[box]] = kernels.BAD_PIXEL
     shapes = first.copy()
-    tolerances = np.clip(sigma[chosen] / heights[chosen], 2e-3, 0.1).astype(float)
+    tolerances = np.clip(2 * sigma[chosen] / heights[chosen], 4e-3, 0.3).astype(float)
     kernels.moments(smooth, labels, owners, chosen, shapes, tolerances, _WIDEST_SIGMA)
     moved = np.hypot(*(shapes - first)[:, [X, Y]].T)
     is_measured = (shapes[:, FLUX] > 0) & (moved < 1 + 2 * sigma_of(first))

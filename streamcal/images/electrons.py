@@ -40,16 +40,16 @@ def in_electrons(
         gain, doubts = sky.plane_gain, []
     else:
         gain, doubts = _checked_gain(pixels.gain, photons, sky)
-    background = (sky.level_at(stars.row, stars.column) + stars.pedestal) * gain
+    background = (sky.level.at(stars.row, stars.column) + stars.pedestal) * gain
     if pixels.removed_sky is not None:
         background += pixels.removed_sky[stars.row, stars.column] * (gain / sky.counts)
-    samples, variance, middle = stars.samples, stars.sky_variance, stars.samples.shape[1] // 2
+    samples, variance, middle = stars.samples, stars.sky_variance, stars.sky_variance.shape[1] // 2
     samples *= np.float32(gain)
     variance *= np.float32(gain**2)
     if pixels.read_noise is not None:
         stated = np.maximum(np.maximum(background, 0) + pixels.read_noise**2, 1e-6)
         measured, expected = (math.sqrt(np.median(one)) for one in (variance[:, middle, middle], stated))
-        variance[:] = stated[:, None, None]
+        variance, middle = stated[:, None, None].astype(np.float32), 0
         if not 0.7 < measured / expected < 1.42:
             doubts.append(
                 f"The sky scatters by {measured:.3g} electrons, but its level and read noise give "
@@ -59,8 +59,10 @@ def in_electrons(
     sigma, flux = stars.fwhm / SIGMA_TO_FWHM, stars.flux * gain
     noise = 8 * math.pi * sigma**2 * variance[:, middle, middle] * sky.correlation**2 / flux**2 + 1.8 / flux
     error = np.hypot(sigma * np.sqrt(noise), _PHASE_ERROR / stars.fwhm**2)
-    variance += stars.starlight * np.float32(gain)
-    return Electrons(samples, variance, background, error), doubts
+    total = stars.starlight
+    total *= np.float32(gain)
+    total += variance
+    return Electrons(samples, total, background, error), doubts
 
 
 def _checked_gain(stated: float | None, measured: Photons, sky: Sky) -> tuple[float, list[str]]:

@@ -23,16 +23,15 @@ def measure_photons(residuals: Array, model: Array, sky_variance: Array, usable:
     """From the residuals' finest grain, in which a template errs least, at several levels of light."""
     inner = usable.copy()
     inner[:, [0, -1]] = inner[:, :, [0, -1]] = False
-    variance = sky_variance[inner]
-    grain = (residuals - blurred(residuals))[inner] ** 2 / variance
+    grain = (np.square(residuals - blurred(residuals)) / sky_variance)[inner]
     # An eighth of the grain's variance is that of the neighbouring pixels.
-    light = (0.82 * model + 0.18 * blurred(model))[inner] / variance
-    levels = np.digitize(light, 3.0 ** np.arange(12))
+    light = ((0.82 * model + 0.18 * blurred(model)) / sky_variance)[inner]
+    dark, grain, light = grain[light < 1], grain[light >= 1], light[light >= 1]
+    levels = (np.log(light) / math.log(3)).astype(int)
     # The sky's own grain is the measure, since resampling smooths it and the stars' alike.
-    dark = grain[levels == 0]
     base = _typical(dark[:: 1 + len(dark) // 8000]) if len(dark) > 10 * _LEAST_PIXELS else 0.64
     best = Photons(0.0, math.inf)
-    for level in np.flatnonzero(np.bincount(levels, minlength=1)[1:] >= _LEAST_PIXELS) + 1:
+    for level in np.flatnonzero(np.bincount(levels) >= _LEAST_PIXELS):
         chosen = levels == level
         ratio, mean = _typical(grain[chosen]) / max(base, 0.01), float(light[chosen].mean())
         error = max(ratio, 1) * math.hypot(2 / math.sqrt(np.count_nonzero(chosen)), 0.04) / mean

@@ -83,7 +83,7 @@ class Selection:
         ):
             match = examine(template, self._candidates(chunk, locus, half, response))
             self._judge(chunk, match, need.size // 2)
-            parts.append(cut_stars(self._sky, template, match, chunk, self._running[chunk], size))
+            parts.append(cut_stars(self._sky, sources.footprints, match, chunk, self._running[chunk], size))
         self._judge_shapes(locus, template.photons)
         kept = [(part, self._running[part.source]) for part in parts]
         stars = Stars(

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamcal._ext import sources as kernels
-from streamcal.arrays import Array, Floats
+from streamcal._ext.stamps import cut
+from streamcal.arrays import Array
 from streamcal.images.frames import Pixels
 from streamcal.images.grids import Box, Surface, edges, grown, tiles
 
@@ -30,7 +31,7 @@ class Sky:
         Zero where `bad`.
     counts : float
         The image's counts to one such unit.
-    levels, noises : list of Surface
+    noises : list of Surface
         One for all pixels, or one for each of the four in a block of 2 × 2, where their skies differ.
     relative : float32 array or None
         The file's own variance of the sky, if it has one, by which the squares of `noises` are multiplied.
@@ -44,7 +45,7 @@ class Sky:
     bad: Array
     saturated: Array
     counts: float
-    levels: list[Surface]
+    level: Surface
     noises: list[Surface]
     relative: Array | None
     plane_gain: float | None
@@ -55,26 +56,20 @@ class Sky:
         noise = np.maximum(_mean_square(self.noises).over(box), np.float32(1e-3))
         return noise if self.relative is None else noise * np.sqrt(self.relative[box])
 
-    def variance_at(self, rows: Array, columns: Array) -> Array:
-        """On stamps, of which `rows` and `columns` (n, side) lie within the image."""
-        middle = rows.shape[1] // 2
-        each = np.column_stack([one.at(rows[:, middle], columns[:, middle]) for one in self.noises])
-        each = np.maximum(each, 1e-3).astype(np.float32) ** 2
-        if len(self.noises) == 1:
-            variance = np.broadcast_to(each[:, :, None], (*rows.shape, columns.shape[1]))
-        else:
-            variance = each[np.arange(len(rows))[:, None, None], phases(rows, columns)]
-        return (
-            variance if self.relative is None else variance * self.relative[rows[..., None], columns[:, None]]
-        )
-
-    def level_at(self, rows: Array, columns: Array) -> Floats:
-        return np.asarray(np.mean([one.at(rows, columns) for one in self.levels], axis=0))
+    def variance_on(self, corners: Array, side: int) -> Array:
+        """On the stamps that `cut` would give. Without a plane or a mosaic, it is (n, 1, 1)."""
+        rows, columns = np.clip(corners[:, 1:] + side // 2, 0, np.subtract(self.light.shape, 1)).T
+        each = np.column_stack([one.nearest(rows, columns) for one in self.noises]).astype(np.float32) ** 2
+        variance = each[:, :, None] if len(self.noises) == 1 else chequered(each, corners, side)
+        return variance if self.relative is None else variance * cut(self.relative[None], corners, side, 1)
 
 
-def phases(rows: Array, columns: Array) -> Array:
-    """Each pixel's place in its block of 2 × 2, from 0 to 3."""
-    return np.asarray(2 * (rows[:, :, None] & 1).astype(np.int8) + (columns[:, None] & 1).astype(np.int8))
+def chequered(values: Array, corners: Array, side: int) -> Array:
+    """Stamps that repeat each one's (4,) values over the image's blocks of 2 × 2."""
+    first = 2 * (corners[:, 1] & 1) + (corners[:, 2] & 1)
+    turned = np.take_along_axis(values, np.arange(4) ^ first[:, None], axis=1)
+    parity = np.arange(side) & 1
+    return np.asarray(turned.take(2 * parity[:, None] + parity, axis=1))
 
 
 def measure_sky(pixels: Pixels) -> Sky:
@@ -105,9 +100,9 @@ def measure_sky(pixels: Pixels) -> Sky:
         _subtract(light[part], level)
     light[bad] = 0
     levels = [
-        Surface(first.values / counts + second.values, light.shape)
-        for (first, _), (second, _) in zip(rough, final, strict=True)
+        first.values / counts + second.values for (first, _), (second, _) in zip(rough, final, strict=True)
     ]
+    level = Surface(np.mean(levels, axis=0), light.shape)
     noises, relative, plane_gain = [one for _, one in final], pixels.variance, None
     if relative is not None:
         plane_gain = _leave_sky_variance(relative, light, bad, covered)
@@ -118,7 +113,7 @@ def measure_sky(pixels: Pixels) -> Sky:
     floor = 0.1 if np.median([one.values for one in noises]) > 0.1 else 1.0
     noises = [Surface(np.maximum(one.values, floor), light.shape) for one in noises]
     correlation = _correlation(light, covered)
-    return Sky(light, bad, pixels.saturated, counts, levels, noises, relative, plane_gain, correlation)
+    return Sky(light, bad, pixels.saturated, counts, level, noises, relative, plane_gain, correlation)
 
 
 def _sample(image: Array, side: int) -> Array:
@@ -153,7 +148,9 @@ def _covered(light: Array, bad: Array, noise: Surface) -> Array:
     """Sources with a margin, which is narrower in a crowd."""
     covered = bad.copy()
     for box, own in tiles(light.shape, _TILE, 8):
-        lit = kernels.smoothed(light[box]) > _LIT_SIGMA * SMOOTHED_NOISE * noise.over(box)
+        lit = kernels.smoothed(np.ascontiguousarray(light[box])) > _LIT_SIGMA * SMOOTHED_NOISE * noise.over(
+            box
+        )
         for steps in (1, 2, 2):
             if np.count_nonzero(wider := grown(lit, steps)) > 0.5 * lit.size:
                 break

@@ -7,8 +7,9 @@ import numpy as np
 
 from streamcal._ext import sources as kernels
 from streamcal._ext.sources import X, Y
+from streamcal._ext.stamps import cut
 from streamcal.arrays import Array, Floats
-from streamcal.images.sky import Sky, phases
+from streamcal.images.sky import Sky, chequered
 
 _MOSAIC_CONTRAST = 0.04
 
@@ -17,7 +18,8 @@ _MOSAIC_CONTRAST = 0.04
 class Stamps:
     """`light` and the sky's `variance` are in the sky's units. Beyond the image's edge, pixels are `bad`.
 
-    Under a colour mosaic, each pixel has been divided by the `response` (n, 4) of its place in `phases`.
+    `variance` may be (n, 1, 1). Under a colour mosaic, each pixel has been divided by the `response` (n, 4)
+    of its place in a block of 2 × 2.
     """
 
     rows: Array
@@ -25,38 +27,42 @@ class Stamps:
     light: Array
     variance: Array
     bad: Array
-    phases: Array | None = None
     response: Array | None = None
 
     @classmethod
     def cut(cls, sky: Sky, x: Floats, y: Floats, half: int) -> "Stamps":
-        centres = [np.rint(place).astype(int) for place in (y, x)]
-        wanted = [centre[:, None] + np.arange(-half, half + 1) for centre in centres]
-        rows, columns = (one.clip(0, length - 1) for one, length in zip(wanted, sky.light.shape, strict=True))
-        index = (rows * sky.light.shape[1])[:, :, None] + columns[:, None]
-        bad = sky.bad.take(index) | sky.saturated.take(index)
-        bad |= (rows != wanted[0])[:, :, None] | (columns != wanted[1])[:, None]
-        return cls(*centres, np.where(bad, 0, sky.light.take(index)), sky.variance_at(rows, columns), bad)
+        rows, columns = (np.rint(place).astype(int) for place in (y, x))
+        corners, side = _corners(rows, columns, half), 2 * half + 1
+        bad = cut_mask(sky.bad[None], corners, side, True) | cut_mask(
+            sky.saturated[None], corners, side, True
+        )
+        return cls(rows, columns, cut(sky.light[None], corners, side, 0), sky.variance_on(corners, side), bad)
 
     @property
     def half(self) -> int:
         return int(self.light.shape[1] // 2)
 
+    @property
+    def corners(self) -> Array:
+        return _corners(self.rows, self.columns, self.half)
+
+    @property
+    def central_variance(self) -> Array:
+        middle = self.variance.shape[1] // 2
+        return self.variance[:, middle, middle]
+
     def divided(self, response: Array) -> "Stamps":
         """By a further response, (4,) or (n, 4)."""
-        axis = np.arange(-self.half, self.half + 1)
-        places = phases(self.rows[:, None] + axis, self.columns[:, None] + axis)
-        response = np.broadcast_to(response, (len(places), 4)).astype(np.float32)
-        each = response[np.arange(len(places))[:, None, None], places]
+        response = np.broadcast_to(response, (len(self.rows), 4)).astype(np.float32)
+        each = chequered(response, self.corners, self.light.shape[1])
         whole = response if self.response is None else response * self.response
-        return replace(
-            self, light=self.light / each, variance=self.variance / each**2, phases=places, response=whole
-        )
+        return replace(self, light=self.light / each, variance=self.variance / each**2, response=whole)
 
     def by_phase(self, values: Array) -> Floats:
-        """(n, 4) sums."""
-        sums = np.stack([values[:, i::2, j::2].sum(axis=(1, 2)) for i, j in np.ndindex(2, 2)], axis=1)
+        """(n, 4) sums over the pixels of each place in a block."""
+        places = chequered(np.eye(4, dtype=np.float32), np.zeros((4, 3), int), values.shape[1]).reshape(4, -1)
         first = 2 * ((self.rows - self.half) & 1) + ((self.columns - self.half) & 1)
+        sums = values.reshape(len(values), -1) @ places.T
         return np.asarray(np.take_along_axis(sums, np.arange(4) ^ first[:, None], axis=1), float)
 
     def offsets(self, shapes: Floats) -> Floats:
@@ -88,14 +94,12 @@ def mosaic_response(stamps: Stamps, shapes: Floats, fwhm: float, is_named: bool)
     return np.maximum(response, 0.05) if is_named or is_seen else None
 
 
-def shifters(offsets: Floats, side: int) -> Array:
-    """(2, n, side, side): S[0] @ stamp @ S[1].T moves a source from `offsets` to the centre.
+def cut_mask(planes: Array, corners: Array, side: int, fill: bool) -> Array:
+    return cut(planes.view(np.uint8), corners, side, fill).view(bool)
 
-    The periodic sinc is orthogonal, so that the transpose moves it back, and white noise stays white.
-    """
-    angles = np.pi * (np.arange(1 - side, side) + offsets.T[:, :, None]) + 1e-9
-    taps = (np.sin(angles) / (side * np.sin(angles / side))).astype(np.float32)
-    return np.asarray(taps.take(np.subtract.outer(np.arange(side), np.arange(side)) + side - 1, axis=2))
+
+def _corners(rows: Array, columns: Array, half: int) -> Array:
+    return np.column_stack([np.zeros_like(rows), rows - half, columns - half])
 
 
 def blurred(stamps: Array, sigma: float | None = None) -> Array:
@@ -105,6 +109,7 @@ def blurred(stamps: Array, sigma: float | None = None) -> Array:
     return np.asarray(matrix @ (stamps.reshape(-1, side) @ matrix).reshape(n, side, side))
 
 
+@functools.cache
 def blurred_noise(sigma: float | None) -> float:
     """What `blurred` leaves of white noise."""
     return float(np.square(_blur(31, sigma)[15]).sum())

@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamcal._ext.sources import FLUX
+from streamcal._ext.stamps import flooded, shifted
 from streamcal.arrays import Array, Floats
 from streamcal.images.grids import grown
 from streamcal.images.noise import Photons, measure_photons
-from streamcal.images.stamps import Stamps, blurred, blurred_noise, shifters
+from streamcal.images.stamps import Stamps, blurred, blurred_noise
 
 _STARS_A_TERM, _ROBUST_STEPS = 5, 5
 _UNDERSAMPLED_FWHM, _TERMS_FOR_PHASE = 2.6, 6
@@ -55,10 +56,16 @@ class Match:
     filled: Array
     misfit: Floats
 
+    def residuals(self, hidden: Array) -> Array:
+        """Zero where `hidden`."""
+        return np.asarray(
+            (self.candidates.stamps.light - self.model - self.pedestal[:, None, None]) * ~hidden
+        )
+
     def lost(self, where: Array) -> Floats:
         """The share of each star's light that lies there."""
         light = np.maximum(self.model, 0)
-        return np.asarray(_sum(light * where) / np.maximum(_sum(light), 1e-30), float)
+        return np.asarray(_dot(light, where.astype(np.float32)) / np.maximum(_sum(light), 1e-30), float)
 
 
 @dataclass(frozen=True)
@@ -82,17 +89,6 @@ class Template:
         """Half the stars' σ brings out faint neighbours, and does not spread them far."""
         return round(self.fwhm / 4.7, 1) if self.fwhm > 4.5 else None
 
-    def outliers(self, residuals: Array, variance: Array, slack: Array) -> tuple[Array, Array]:
-        """The mask of light that is too much, and the blurred residuals in σ. `slack` adds to their error."""
-        noise = variance * np.float32((self.correlation * blurred_noise(self.blur)) ** 2)
-        errors = blurred(residuals, self.blur) / np.sqrt(noise + slack * slack)
-        masked, above = errors > _FOUND_SIGMA, errors > _SPREAD_SIGMA
-        for _ in range(3 + round(self.fwhm)):
-            masked = grown(masked) & above
-        if self.blur is not None:
-            masked |= residuals > _SPIKE_SIGMA * np.sqrt(variance + 4 * slack * slack)
-        return masked, errors
-
 
 def learn(candidates: Candidates, fwhm: float, correlation: float) -> Template:
     """A robust fit to the candidates as they are, and then one to those that fit, with their masks."""
@@ -102,7 +98,7 @@ def learn(candidates: Candidates, fwhm: float, correlation: float) -> Template:
     template = Template(np.empty((1, 0)), fwhm, centre, degree, 0.0, correlation, _LEAST_SCATTER, unknown)
     centred = _centred(stamps.light / flux[:, None, None], candidates)
     design, solver, noise = _regression(template, candidates, flux, np.ones(len(flux), bool))
-    sigmas = (np.sqrt(stamps.variance[:, stamps.half, stamps.half]) / flux)[:, None]
+    sigmas = (np.sqrt(stamps.central_variance) / flux)[:, None]
     bright = np.argsort(-candidates.snr)[: min(max(len(flux) // 2, 9), 41)]
     fitted = np.broadcast_to(_median(centred[bright]), centred.shape)
     for _ in range(_ROBUST_STEPS):
@@ -119,7 +115,7 @@ def learn(candidates: Candidates, fwhm: float, correlation: float) -> Template:
     fits = (match.misfit < 5 * max(np.median(match.misfit), 1)) & (lost <= max(0.2, np.median(lost)))
     match = _fit(template, match.candidates, match)
     _, solver, noise = _regression(template, match.candidates, match.flux, fits)
-    light = np.where(match.masked, match.model, match.candidates.stamps.light - match.pedestal[:, None, None])
+    light = match.model + match.residuals(match.masked)
     planes = solver @ _centred(light / match.flux[:, None, None], match.candidates)
     template = replace(template, planes=planes, noise=noise)
     return _with_errors(template, _fit(template, match.candidates, match))
@@ -134,19 +130,23 @@ def examine(template: Template, candidates: Candidates) -> Match:
 def _compare(template: Template, match: Match) -> Match:
     """Mask what the models do not explain, and measure the shapes again."""
     candidates, stamps, model = match.candidates, match.candidates.stamps, match.model
-    residuals = np.where(stamps.bad, 0, stamps.light - model - match.pedestal[:, None, None])
-    envelope, variance = _envelope(template, match)
-    peaks = envelope.max(axis=(1, 2), keepdims=True)
+    residuals, (envelope, variance) = match.residuals(stamps.bad), _envelope(template, match)
+    peaks = envelope.reshape(len(model), -1).max(axis=1)[:, None, None]
     slack = envelope * np.float32(template.scatter[2])
     for level, step in zip(_LEVELS[:2], -np.diff(template.scatter), strict=True):
         slack += np.float32(step) * np.minimum(envelope, np.float32(3 * level) * peaks)
-    masked, errors = template.outliers(residuals, variance, slack)
-    masked |= stamps.bad
-    core = (envelope > 0.1 * peaks) & ~masked
-    misfit = _sum(errors * errors * core) / np.maximum(_sum(core), 1)
+    slack *= slack
+    noise = variance * np.float32((template.correlation * blurred_noise(template.blur)) ** 2)
+    errors = blurred(residuals, template.blur) / np.sqrt(noise + slack)
+    masked = flooded(errors, _FOUND_SIGMA, _SPREAD_SIGMA) | stamps.bad
+    if template.blur is not None:
+        masked |= residuals > _SPIKE_SIGMA * np.sqrt(variance + 4 * slack)
+    core = ((envelope > 0.1 * peaks) & ~masked).astype(np.float32)
+    misfit = _dot(errors * errors, core) / np.maximum(_dot(core, core), 1)
+    hidden = residuals * masked
+    filled = model + residuals - hidden
     # Light on both sides of a source is its own, and must count towards its size.
-    own = np.where(masked & masked[:, ::-1, ::-1], np.minimum(residuals, residuals[:, ::-1, ::-1]), 0)
-    filled = np.where(masked, model, model + residuals)
+    own = np.maximum(np.minimum(hidden, _mirrored(hidden)), 0)
     shapes = stamps.fitted(blurred(filled + own), candidates.shapes, candidates.snr, adapt=True)
     is_lost = ~(shapes[:, FLUX] > 0) | (np.abs(stamps.offsets(shapes)).max(axis=1) > 1.5 + template.fwhm / 4)
     shapes[is_lost], misfit[is_lost] = candidates.shapes[is_lost], np.inf
@@ -158,22 +158,22 @@ def _fit(template: Template, candidates: Candidates, before: Match | None) -> Ma
     """Each candidate's flux and pedestal, and under a mosaic its colour, on the pixels not masked before."""
     stamps, n = candidates.stamps, len(candidates.snr)
     features = _features(candidates, template)[:, : len(template.planes)].astype(np.float32)
-    down, across = shifters(stamps.offsets(candidates.shapes), stamps.light.shape[1])
-    unit = down.swapaxes(1, 2) @ (features @ template.planes).reshape(stamps.light.shape) @ across
+    unit = shifted(
+        (features @ template.planes).reshape(stamps.light.shape), stamps.offsets(candidates.shapes)
+    )
     flux, pedestal = candidates.shapes[:, FLUX].astype(np.float32), np.zeros(n, np.float32)
     if before is not None:
-        # Not by the star's own noise: that would leave a bright star's flux to the template's noisy wings.
-        weights = ~before.masked / stamps.variance
-        weighted = weights * unit
-        uu, u1, ones = _sum(weighted * unit), _sum(weighted), _sum(weights)
-        ud, d1 = _sum(weighted * stamps.light), _sum(weights * stamps.light)
-        determinant = uu * ones - u1 * u1
-        with np.errstate(all="ignore"):
-            is_fit = (determinant > 1e-3 * uu * ones) & (ud * ones > d1 * u1)
-            flux = np.where(is_fit, (ud * ones - d1 * u1) / determinant, flux)
-            pedestal = np.where(is_fit, (d1 * uu - ud * u1) / determinant, pedestal)
+        # The flux comes from the core, for the template's wings are noisy; and the pedestal from the rest.
+        weighted = unit * ~before.masked
+        outer = ~before.masked / (stamps.variance + np.square(np.float32(0.1) * before.model))
+        a, b, c = _dot(weighted, unit), _sum(weighted), _dot(weighted, stamps.light)
+        d, e, f = _dot(outer, unit), _sum(outer), _dot(outer, stamps.light)
+        with np.errstate(all="ignore"):  # a × flux + b × pedestal = c, and d × flux + e × pedestal = f
+            is_fit = (a * e - b * d > 1e-3 * a * e) & (c * e > b * f)
+            flux = np.where(is_fit, (c * e - b * f) / (a * e - b * d), flux)
+            pedestal = np.where(is_fit, (a * f - c * d) / (a * e - b * d), pedestal)
         if stamps.response is not None and template.fwhm > _LEAST_OWN_COLOUR_FWHM:
-            light = stamps.light - pedestal[:, None, None]
+            light, weighted = stamps.light - pedestal[:, None, None], weighted / stamps.variance
             stamps = stamps.divided(_colours(stamps, weighted * light, weighted * unit, flux))
     masked = stamps.bad if before is None else before.masked
     model = flux[:, None, None] * unit
@@ -203,7 +203,7 @@ def _envelope(template: Template, match: Match) -> tuple[Array, Array]:
 def _with_errors(template: Template, match: Match) -> Template:
     """Measure the stars' own noise, and how much they differ from the template beyond all noise."""
     stamps = match.candidates.stamps
-    residuals = np.where(match.masked, 0, stamps.light - match.model - match.pedestal[:, None, None])
+    residuals = match.residuals(match.masked)
     usable = ~grown(match.masked)
     template = replace(template, photons=measure_photons(residuals, match.model, stamps.variance, usable))
     envelope, variance = _envelope(template, match)
@@ -218,7 +218,7 @@ def _with_errors(template: Template, match: Match) -> Template:
         chosen = usable & (shares > level / 3) & (shares < level * 3.4) & (envelope * envelope > 100 * noise)
         if np.count_nonzero(chosen) >= 20:
             squares = envelope[chosen] ** 2
-            excess = np.percentile(smooth[chosen] ** 2 / squares, 68) - np.median(noise[chosen] / squares)
+            excess = _quantile(smooth[chosen] ** 2 / squares, 0.68) - _quantile(noise[chosen] / squares, 0.5)
             scatter[k] = max(scatter[k], math.sqrt(max(excess, 0)))
     return replace(template, scatter=np.maximum.accumulate(scatter[::-1])[::-1])
 
@@ -228,16 +228,20 @@ def _regression(
 ) -> tuple[Array, Array, float]:
     """With as many terms as the stars can pay for: the design, its solver, and the variance of the result."""
     snr, stamps = candidates.snr, candidates.stamps
-    weights = np.minimum(snr, max(np.percentile(snr, 60), 100.0)) ** 2 * np.where(fits, 1, 1e-6)
+    weights = np.minimum(snr, max(_quantile(snr, 0.6), 100.0)) ** 2 * np.where(fits, 1, 1e-6)
     n_terms = max(1, int(weights.sum() ** 2 / (weights @ weights) / _STARS_A_TERM))
     design = _features(candidates, template)[:, :n_terms]
     normal = design.T @ (design * weights[:, None])
     # The ridge stills the terms that hardly vary, such as the ellipticity of round stars.
     ridge = np.diag([0.0] + [1e-6 * normal[0, 0]] * (len(normal) - 1))
     solver = np.linalg.solve(normal + ridge, design.T * weights)
-    covariance = solver * (stamps.variance[:, stamps.half, stamps.half] / flux**2) @ solver.T
+    covariance = solver * (stamps.central_variance / flux**2) @ solver.T
     noise = float(np.median(((design @ covariance) * design).sum(axis=1)))
     return design.astype(np.float32), solver.astype(np.float32), noise
+
+
+def _quantile(values: Array, share: float) -> float:
+    return float(np.partition(values, rank := int(share * len(values)))[rank])
 
 
 def _median(rows: Array) -> Array:
@@ -263,10 +267,17 @@ def _features(candidates: Candidates, template: Template) -> Floats:
 
 def _centred(light: Array, candidates: Candidates) -> Array:
     """(n, side²)"""
-    down, across = shifters(candidates.stamps.offsets(candidates.shapes), light.shape[1])
-    return np.asarray((down @ light @ across.swapaxes(1, 2)).reshape(len(light), -1))
+    return shifted(light, -candidates.stamps.offsets(candidates.shapes)).reshape(len(light), -1)
+
+
+def _mirrored(stamps: Array) -> Array:
+    return stamps.reshape(len(stamps), -1)[:, ::-1].copy().reshape(stamps.shape)
+
+
+def _dot(left: Array, right: Array) -> Array:
+    return np.asarray(np.vecdot(left.reshape(len(left), -1), right.reshape(len(left), -1)))
 
 
 def _sum(stamps: Array) -> Array:
-    flat = stamps.reshape(len(stamps), -1).astype(np.float32, copy=False)
+    flat = stamps.reshape(len(stamps), -1)
     return np.asarray(flat @ np.ones(flat.shape[1], np.float32))
