@@ -16,6 +16,9 @@ from streamcal._ext.sampler cimport VALUE
 
 import numpy as np
 
+cdef enum:
+    RAY_SAMPLES = 3
+
 cdef int MAX_ITERATIONS = 60
 cdef int N_STARTS = 2
 cdef double CORE = 0.05  # the part of the profile that the search uses, as a share of its peak
@@ -32,29 +35,24 @@ cdef void swap_sources(double* values) noexcept nogil:
 cdef class PairFitter(Fitter):
     """A `Fitter` that also finds the best pair. Whether the pair is real is for the caller to judge."""
 
-    cdef double[::1] matched, norms, excess, last_residual, last_weights
+    cdef double[::1] matched, norms, last_residual, last_weights
 
     def __init__(self, *arguments):
         super().__init__(*arguments)
-        self.matched, self.norms, self.excess = np.zeros((3, self.n_samples))
-        self.last_residual, self.last_weights = np.zeros((2, self.n_samples))
+        self.matched, self.norms, self.last_residual, self.last_weights = np.zeros((4, self.n_samples))
 
     cdef void search(self, const double* single) noexcept nogil:
         """Match the residual r of one source with a second on each sample p.
 
         matched[p] = Σ_s w_s P_{s−p} r_s and norms[p] = Σ_s w_s P²_{s−p}, so that the flux is their ratio.
-        Also keeps each sample's excess √w r.
+        The single source must have been scored.
         """
         cdef int n_al = self.sampling.n_al, n_ac = self.sampling.n_ac, s, i, j, down, across, p
         cdef float* template = &self.profiles[1, VALUE, 0]
         cdef double peak = 0, value
-        cdef Normal normal
-        self.place(single)
-        self.score(single, &normal)
         self.sampler.sample(self.location(n_al // 2, AL), self.location(n_ac // 2, AC), self.al_rate,
                             single[RATE], 1, template)
         for s in range(self.n_samples):
-            self.excess[s] = sqrt(self.weights[s]) * self.rows[0, s]
             self.matched[s] = self.norms[s] = 0
             peak = larger(template[s], peak)
         for s in range(self.n_samples):
@@ -186,27 +184,54 @@ cdef class PairFitter(Fitter):
                 damping = larger(6 * damping, 1e-7)
         return NO_SOURCE if isnan(gain) else NOT_CONVERGED
 
-    cdef double chi2_without_ray(self, double ac_rate) noexcept nogil:
-        """Mask the highest excess, and in 2D its two highest neighbours, and fit one source again."""
-        cdef int n_ac = self.sampling.n_ac, worst = 0, s, i, j, _
-        cdef double[N_COLUMNS] x
+    cdef inline double excess(self, int s) noexcept nogil:
+        """w r², with the sign of r."""
+        return self.present[s] * self.weights[s] * self.rows[0, s] * fabs(self.rows[0, s])
+
+    cdef double chi2_without_ray(self, const double* single) noexcept nogil:
+        """The χ² that one source, just scored, would reach without the samples most like a cosmic ray.
+
+        Those are the one of highest excess, and in 2D its two highest neighbours.
+        """
+        cdef int n_ac = self.sampling.n_ac, n_hits = RAY_SAMPLES if n_ac > 1 else 1, worst = 0, s, i, j, hit
+        cdef int[RAY_SAMPLES] hits
+        cdef double[RAY_SAMPLES] present
+        cdef double[N_PARAMETERS] step, errors
+        cdef Normal normal
         for s in range(self.n_samples):
-            worst = s if self.excess[s] > self.excess[worst] else worst
-        for _ in range(3 if n_ac > 1 else 1):
+            worst = s if self.excess(s) > self.excess(worst) else worst
+        for hit in range(n_hits):
             s = worst
             for i in range(max(worst // n_ac - 1, 0), min(worst // n_ac + 2, self.sampling.n_al)):
                 for j in range(i * n_ac + max(worst % n_ac - 1, 0), i * n_ac + min(worst % n_ac + 2, n_ac)):
-                    s = j if self.excess[j] > self.excess[s] else s
-            self.n_used -= <int>self.present[s]
-            self.present[s] = self.samples[s] = self.excess[s] = 0
-        return NAN if self.fit_one(ac_rate, x) == NO_SOURCE else x[CHI2]
+                    s = j if self.excess(j) > self.excess(s) else s
+            hits[hit], present[hit] = s, self.present[s]
+            self.present[s] = 0
+        self.score(single, &normal)
+        for hit in reversed(range(n_hits)):
+            self.present[hits[hit]] = present[hit]
+        return normal.chi2 - self.solve(&normal, step, errors)
 
-    cdef void fit_two(self, double* single, double ac_rate, double* best_out) noexcept nogil:
-        """The best of a few starts, with the brighter source first. `best_out` stays as it is if all fail."""
+    cdef void draw(self, const double* residual, double* samples_out) noexcept nogil:
+        cdef int s
+        for s in range(self.n_samples):
+            samples_out[s] = self.samples[s] - residual[s]
+
+    cdef void fit_two(self, double* single, double ac_rate, double* best_out, double* single_samples_out,
+                      double* pair_samples_out) noexcept nogil:
+        """The best of a few starts, with the brighter source first, and both fitted windows (n_samples,).
+
+        If every start fails, the pair's outputs stay as they are.
+        """
         cdef double[N_COLUMNS] x
         cdef double least = INFINITY
+        cdef Normal normal
         cdef int start
+        self.place(single)
+        self.score(single, &normal)
+        self.draw(&self.rows[0, 0], single_samples_out)
         self.search(single)
+        single[CHI2_RAY] = self.chi2_without_ray(single)
         self.set_sources(2)
         if self.n_used <= self.n_free:
             return
@@ -219,26 +244,30 @@ cdef class PairFitter(Fitter):
             if x[OUTCOME] != NO_SOURCE and x[CHI2] < least:
                 least = x[CHI2]
                 memcpy(best_out, x, N_COLUMNS * sizeof(double))
+                self.draw(&self.last_residual[0], pair_samples_out)
                 if x[OUTCOME] == CONVERGED and least < 0.1 * single[CHI2] and self.apart(x) > RESOLVED:
                     break  # no other start could do much better
-        if single[CHI2] - least > HOPELESS:
-            single[CHI2_RAY] = self.chi2_without_ray(ac_rate)
         if best_out[FLUX_2] > best_out[FLUX]:
             swap_sources(best_out)
             swap_sources(best_out + N_PARAMETERS)
 
     def fit_pairs(self, const double[:, ::1] records, const double[:, :, ::1] amplitudes):
-        """(2, n_windows, N_COLUMNS): what `fit` gives for the same arguments, and then the same for pairs."""
+        """Results (2, n_windows, N_COLUMNS) and fitted windows (2, n_windows, n_samples).
+
+        First come those of one source, as `fit` gives them for the same arguments, and then those of two.
+        """
         self.check(records, amplitudes)
         result = np.full((2, records.shape[0], N_COLUMNS), np.nan)
         result[:, :, OUTCOME] = NO_SOURCE
-        cdef double[:, :, ::1] out = result
+        samples = np.zeros((2, records.shape[0], self.n_samples))
+        cdef double[:, :, ::1] out = result, drawn = samples
         cdef Py_ssize_t index
         with nogil:
             for index in range(records.shape[0]):
                 self.load(&records[index, 0], records.shape[1], &amplitudes[index, 0, 0])
                 out[0, index, OUTCOME] = self.fit_one(records[index, AC_RATE], &out[0, index, 0])
                 if out[0, index, OUTCOME] != NO_SOURCE:
-                    self.fit_two(&out[0, index, 0], records[index, AC_RATE], &out[1, index, 0])
+                    self.fit_two(&out[0, index, 0], records[index, AC_RATE], &out[1, index, 0],
+                                 &drawn[0, index, 0], &drawn[1, index, 0])
         result[result[:, :, OUTCOME] == NO_SOURCE, :OUTCOME] = np.nan
-        return result
+        return result, samples

@@ -5,18 +5,17 @@
 """
 
 from streamcal._ext.record cimport AC_RATE, AL_RATE, N_FIELDS, SOURCE_AC, SOURCE_AL
-from streamcal._ext.simd cimport kernels, require, zeros
+from streamcal._ext.simd cimport LANES, kernels, require, tiles_for, zeros
 
 import numpy as np
 
 cdef enum:
-    LANES = 8  # doubles that `blend` takes at once
     PER_PIXEL = 2  # coefficients
     N_OUTPUTS = 4  # the profile, then its derivatives by source_al, source_ac and ac_rate
 
 # Vectors run past what is needed, so every table ends with this much spare.
 cpdef enum:
-    SPARE = 2 * LANES
+    SPARE = 16  # two tiles
 
 
 cdef class Profiles:
@@ -71,8 +70,7 @@ cdef class Profiles:
         box.first_al, box.end_al = max(first_al - margin, 0), min(end_al + margin, 2 * self.sampling.reach_al)
         box.first_ac, box.end_ac = max(first_ac - margin, 0), min(end_ac + margin, n_columns)
         # An LSF's one column is contiguous, and is taken as a single row.
-        n_vectors = box.end_ac - box.first_ac if n_columns > 1 else box.end_al - box.first_al
-        n_vectors = (n_vectors + LANES - 1) // LANES
+        n_vectors = tiles_for(box.end_ac - box.first_ac if n_columns > 1 else box.end_al - box.first_al)
         for row in range(box.first_al, box.end_al if n_columns > 1 else box.first_al + 1):
             # The last vector must not run on into the next τ term's plane.
             start = max(min(row * n_columns + box.first_ac, self.sampling.plane - n_vectors * LANES), 0)

@@ -27,10 +27,13 @@ cdef class Sampler:
     cdef const FitKernels* kernels
     cdef int length, n_lines, line_length, row_stride, tau_stride, n_vectors
     cdef float[::1] amplitudes, beta, weights
+    cdef float[:, ::1] across, along
     cdef unsigned char[:, ::1] known
     cdef int[::1] components, columns, taps, sample_from, sample_to, cover_from, cover_to
+    cdef int[::1] across_rows, steps
 
     cdef void begin(self, const double* amplitudes) noexcept nogil
     cdef void cover(self, int first_row, int n_rows, int first_column, int n_columns) noexcept nogil
+    cdef void weigh(self, int n_nodes, int n_out) noexcept nogil
     cdef void sample(self, double al, double ac, double al_rate, double ac_rate, int n_out,
                      float* values_out) noexcept nogil

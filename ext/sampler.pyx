@@ -13,11 +13,15 @@ Rows run along the scan and columns across it. An LSF is one row, whose columns 
 from libc.string cimport memset
 
 from streamcal._ext.simd cimport kernels, require
+from streamcal._ext.stencil cimport NODE_AC, NODE_AL, NODE_LAG, NODE_WEIGHT, quartic, quartic_slope
+
+import math
 
 import numpy as np
 
 cdef enum:
     TILE = 16  # floats in the widest vector, and in a cache line
+    ORDER = 5  # B-splines that reach a point
 
 
 cdef aligned_floats(Py_ssize_t size):
@@ -72,9 +76,16 @@ cdef class Sampler:
         self.components = np.arange(table.n_components, dtype=np.intc) * <int>TILE
 
         places, phases = np.divmod(table.margin + np.arange(table.n_columns), table.n_phases)
-        self.columns = (phases * phase_stride + places).astype(np.intc)
+        # Where each column lies in a row of β, for each τ term.
+        columns = np.add.outer(phases * phase_stride + places, self.tau_stride * np.arange(sampling.n_tau))
+        self.columns = columns.astype(np.intc).ravel()
         self.taps = np.empty(self.stencil.taps.shape[0], np.intc)
-        self.weights = np.empty(self.taps.shape[0] * N_OUTPUTS, np.float32)
+        self.weights = np.empty(self.taps.shape[0] * N_OUTPUTS + TILE, np.float32)
+        span, n_terms = math.isqrt(self.taps.shape[0] // sampling.n_tau), 2 * sampling.lags.shape[0]
+        self.across = np.zeros((n_terms, span * sampling.n_tau * N_OUTPUTS + TILE), np.float32)
+        self.along = np.zeros((span, n_terms), np.float32)
+        self.across_rows = np.arange(n_terms, dtype=np.intc) * <int>self.across.shape[1]
+        self.steps = np.arange(0, self.across.shape[1], lanes, dtype=np.intc)
         lines, starts = np.arange(self.n_lines)[:, None], np.arange(0, self.line_length, lanes)
         self.sample_from = (lines * 2 * sampling.bin_al * self.row_stride + starts).astype(np.intc).ravel()
         self.sample_to = (lines * self.line_length + starts).astype(np.intc).ravel()
@@ -107,33 +118,75 @@ cdef class Sampler:
                          &self.components[0], self.table.n_components, &self.amplitudes[0],
                          self.sampling.n_tau, &self.beta[0], self.tau_stride)
 
+    cdef void weigh(self, int n_nodes, int n_out) noexcept nogil:
+        """The weights of `Stencil.build` for a PSF, several times faster as a product of two small matrices.
+
+        weights[a, (b, t, output)] = Σ_m along[a, m] across[m, (b, t, output)]. Node k has two terms: m = 2 k
+        goes with its B-splines f along the scan, and m = 2 k + 1 with their slopes, for BY_AL.
+        """
+        cdef int n_tau = self.sampling.n_tau, width = self.stencil.count_ac * n_tau * n_out, k, a, b, t, at
+        cdef double[ORDER] f, df, g, dg
+        cdef double weight
+        cdef const double* node
+        cdef float* plain
+        cdef float* sloped
+        memset(&self.along[0, 0], 0, sizeof(float) * self.stencil.count_al * self.along.shape[1])
+        for k in range(n_nodes):
+            node = &self.stencil.nodes[k, 0]
+            plain, sloped = &self.across[2 * k, 0], &self.across[2 * k + 1, 0]
+            quartic(node[NODE_AL] - <int>node[NODE_AL], f)
+            quartic_slope(node[NODE_AL] - <int>node[NODE_AL], df)
+            at = <int>node[NODE_AL] - ORDER // 2 - self.stencil.first_al
+            for a in range(ORDER):
+                self.along[at + a, 2 * k], self.along[at + a, 2 * k + 1] = <float>f[a], <float>-df[a]
+            quartic(node[NODE_AC] - <int>node[NODE_AC], g)
+            quartic_slope(node[NODE_AC] - <int>node[NODE_AC], dg)
+            memset(plain, 0, sizeof(float) * width)
+            memset(sloped, 0, sizeof(float) * width)
+            for t in range(n_tau):
+                weight = node[NODE_WEIGHT + t]
+                at = ((<int>node[NODE_AC] - ORDER // 2 - self.stencil.first_ac) * n_tau + t) * n_out
+                for b in range(ORDER):
+                    plain[at + VALUE] = <float>(weight * g[b])
+                    if n_out > BY_AL:
+                        sloped[at + BY_AL] = plain[at + VALUE]
+                    if n_out > BY_AC:
+                        plain[at + BY_AC] = <float>(-weight * dg[b])
+                    if n_out > BY_RATE:
+                        plain[at + BY_RATE] = <float>(weight * dg[b] * node[NODE_LAG])
+                    at += n_tau * n_out
+        for a in range(self.stencil.count_al):
+            self.kernels.mix(&self.across[0, 0], &self.steps[0], &self.steps[0],
+                             (width + self.kernels.lanes - 1) // self.kernels.lanes, &self.across_rows[0],
+                             2 * n_nodes, &self.along[a, 0], 1, &self.weights[a * width], 0)
+
     cdef void sample(self, double al, double ac, double al_rate, double ac_rate, int n_out,
                      float* values_out) noexcept nogil:
         """Fill values_out (n_out, length) with the first n_out of VALUE, BY_AL, BY_AC and BY_RATE."""
-        self.stencil.build(al, ac, al_rate, ac_rate, n_out)
-        cdef int first_row = self.stencil.first_al, n_rows = self.stencil.count_al
-        cdef int first_column = self.stencil.first_ac, n_columns = self.stencil.count_ac
+        cdef int first_row = 0, n_rows = 1, first_column, n_columns, n_nodes, row, k
         if self.sampling.n_ac == 1:
-            first_row, n_rows, first_column, n_columns = 0, 1, first_row, n_rows
+            self.stencil.build(al, ac, al_rate, ac_rate, n_out)
+            first_column, n_columns = self.stencil.first_al, self.stencil.count_al
+            for k in range(n_columns * n_out):
+                self.weights[k] = <float>self.stencil.weights[k]
+        else:
+            n_nodes = self.stencil.place_nodes(al, ac, al_rate, ac_rate)
+            self.stencil.bound(n_nodes)
+            self.weigh(n_nodes, n_out)
+            first_row, n_rows = self.stencil.first_al, self.stencil.count_al
+            first_column, n_columns = self.stencil.first_ac, self.stencil.count_ac
         self.cover(first_row, n_rows + 2 * self.sampling.bin_al * (self.n_lines - 1),
                    first_column, n_columns + self.table.n_phases * (self.line_length - 1))
 
         # values[k, s] = Σ_{row, column, t} weights[row, column, t, k] β_t[row + row_s, column + column_s]
-        cdef const double* weights = &self.stencil.weights[0]
-        cdef float* kept = &self.weights[0]
+        cdef int in_row = n_columns * self.sampling.n_tau, row_stride = self.row_stride
+        cdef const int* columns = &self.columns[first_column * self.sampling.n_tau]
         cdef int* taps = &self.taps[0]
-        cdef int n_tau = self.sampling.n_tau, row, column, t, k, n_taps = 0
-        for row in range(first_row, first_row + n_rows):
-            for column in range(first_column, first_column + n_columns):
-                if weights[0] != 0:  # a slanted drift leaves two corners empty
-                    for k in range(n_tau * n_out):
-                        kept[n_taps * n_out + k] = <float>weights[k]
-                    for t in range(n_tau):
-                        taps[n_taps + t] = row * self.row_stride + t * self.tau_stride + self.columns[column]
-                    n_taps += n_tau
-                weights += n_tau * n_out
+        for row in range(n_rows):
+            for k in range(in_row):
+                taps[row * in_row + k] = (first_row + row) * row_stride + columns[k]
         self.kernels.mix(&self.beta[0], &self.sample_from[0], &self.sample_to[0], self.n_vectors, taps,
-                         n_taps, kept, n_out, values_out, self.length)
+                         n_rows * in_row, &self.weights[0], n_out, values_out, self.length)
         for k in range(n_out):
             memset(values_out + k * self.length + self.sampling.n_samples, 0,
                    sizeof(float) * (self.length - self.sampling.n_samples))

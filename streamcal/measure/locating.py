@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from streamcal._ext import fit as kernel
 from streamcal._ext.pairs import PairFitter
-from streamcal._ext.profile import SPARE, Profiles
+from streamcal._ext.profile import SPARE
 from streamcal._ext.sampler import Table
 from streamcal.arrays import Array, Floats
 from streamcal.errors import StreamcalError
@@ -17,6 +17,7 @@ from streamcal.measure.judging import Flags, flags_of, is_pair
 from streamcal.measure.matching import Match, Matcher, ragged_column
 from streamcal.model import tables
 from streamcal.model.basis import Components
+from streamcal.model.compiled import Model
 from streamcal.model.estimate import model_of
 from streamcal.model.spec import Geometry
 from streamcal.model.windows import Windows
@@ -74,17 +75,18 @@ class Locator:
             rows, windows = match.rows[start : start + _CHUNK], match.windows[start : start + _CHUNK]
             amplitudes = model.amplitudes(solution.coefficients, windows, self._constrain)
             if self._pairs:
-                single, pair = fitter.fit_pairs(windows.records, amplitudes)
-                kept = np.where(is_pair(solution, single, pair)[:, None], pair, single)
+                (single, pair), drawn = fitter.fit_pairs(windows.records, amplitudes)
+                two = is_pair(solution, single, pair)[:, None]
+                kept, fitted = np.where(two, pair, single), ~np.isnan(single[:, kernel.FLUX])
+                found.samples.append((rows[fitted], np.where(two, drawn[1], drawn[0])[fitted]))
                 least = np.fmin(single[:, kernel.CHI2], pair[:, kernel.CHI2])
                 found.gains[rows] = single[:, kernel.CHI2] - least
             else:
                 kept = single = fitter.fit(windows.records, amplitudes)
-            if self._extras or self._pairs:
+            if self._extras:
                 fitted = ~np.isnan(kept[:, kernel.FLUX])
-                profile, samples = _draw(model.profiles(), kept[fitted], windows[fitted], amplitudes[fitted])
-                found.models.append((rows[fitted], profile))
-                found.samples.append((rows[fitted], samples))
+                profiles = _profiles(model, kept[fitted], windows.al_rate[fitted], amplitudes[fitted])
+                found.models.append((rows[fitted], profiles))
             if spec.geometry.kind == "lsf":
                 kept[:, [kernel.AC, kernel.AC_2, kernel.RATE]] = np.nan
             found.results[rows], found.flags[rows] = kept, flags_of(solution, single, kept)
@@ -121,19 +123,12 @@ def _table(components: Components, count: int, geometry: Geometry, reach_al: int
     return Table(planes.reshape(len(planes), 2 * reach_al, -1), 2 * geometry.bin_ac)
 
 
-def _draw(profiles: Profiles, results: Floats, windows: Windows, amplitudes: Floats) -> tuple[Floats, Floats]:
-    """The brighter source's profile of unit flux, and the whole fitted window: each (windows, samples)."""
+def _profiles(model: Model, results: Floats, al_rate: Floats, amplitudes: Floats) -> Floats:
+    """(windows, samples): the brighter source's profile of unit flux."""
     placed = Windows.zeros(len(results), 0, 0)
-    placed.al_rate[:], placed.ac_rate[:] = windows.al_rate, results[:, kernel.RATE]
+    placed.al_rate[:], placed.ac_rate[:] = al_rate, results[:, kernel.RATE]
     placed.source_al[:], placed.source_ac[:] = results[:, kernel.AL], results[:, kernel.AC]
-    first = profiles.evaluate(placed.records, amplitudes)
-    samples = results[:, [kernel.BACKGROUND]] + results[:, [kernel.FLUX]] * first
-    two = ~np.isnan(results[:, kernel.FLUX_2])
-    placed.source_al[:], placed.source_ac[:] = results[:, kernel.AL_2], results[:, kernel.AC_2]
-    samples[two] += results[two, kernel.FLUX_2, None] * profiles.evaluate(
-        placed.records[two], amplitudes[two]
-    )
-    return first, samples
+    return model.profiles().evaluate(placed.records, amplitudes)
 
 
 def _with_errors(results: Floats, places: dict[str, int]) -> dict[str, pa.Array]:

@@ -116,7 +116,7 @@ def test_the_fit_is_the_poisson_maximum_and_fit_samples_is_its_model(calibrated)
             deviance = 2 * (expected - counts + counts * np.log(counts / expected))
             return np.sign(counts - expected) * np.sqrt(np.abs(deviance))
 
-        np.testing.assert_allclose(star["fit_samples"], model(ours), rtol=1e-9)
+        np.testing.assert_allclose(star["fit_samples"], model(ours), rtol=1e-5)
         best = scipy.optimize.least_squares(deviances, ours + errors, x_scale=errors, ftol=1e-12).x
         assert np.abs((ours - best) / errors).max() < 0.06
 
