@@ -23,7 +23,7 @@ from streamcal.ledger.errands import Errand
 from streamcal.ledger.marks import Marker
 from streamcal.ledger.survey import Survey
 from streamcal.live.agreement import Request
-from streamcal.live.options import Options
+from streamcal.live.options import TREND_BYTES, Options
 from streamcal.live.rejects import Rejects
 from streamcal.model import poor_fit
 from streamcal.outputs import Destination
@@ -52,7 +52,7 @@ class Order:
     options: Options
     reading: Reading
     selection: Selection
-    time_constant: float | None = None
+    time_constant: float | str | None = None
     partials_from: Path | None = None
     cluster: Any = None  # a Dask client, or the address of a scheduler
     scratch: Path | None = None
@@ -97,11 +97,14 @@ def replay(order: Order, progress: Progress | None, show: Callable[[pa.Table], N
     with contextlib.ExitStack() as stack:
         # Opened first, so that a wrong path is an error and does not become a new store.
         origin = None if order.sources else Reader(order.partials_from or order.store)
-        pool = stack.enter_context(_pool(order))
+        pool: Pool | None = None
+        if order.cluster is not None:
+            pool = stack.enter_context(pools.cluster(order.cluster, _CLUSTER_ADVICE))
         signals = _Signals(stack.enter_context(held_signals(signal.SIGINT, signal.SIGTERM)))
         stack.enter_context(single_threaded_blas)
         writer, settings = _open(order, origin)
         stack.callback(writer.close)
+        pool = pool or stack.enter_context(_threads(order, settings))
         scratch = Scratch(order.store, order.scratch)
         stack.callback(scratch.end)
         with using(scratch.root):
@@ -113,10 +116,9 @@ def replay(order: Order, progress: Progress | None, show: Callable[[pa.Table], N
         return work.outcome
 
 
-def _pool(order: Order) -> contextlib.AbstractContextManager[Pool]:
-    if order.cluster is not None:
-        return pools.cluster(order.cluster, _CLUSTER_ADVICE)
-    affordable = max((order.options.memory - _BASE_BYTES) // _THREAD_BYTES, 1)
+def _threads(order: Order, settings: Settings) -> contextlib.AbstractContextManager[Pool]:
+    each = _THREAD_BYTES + 2 * TREND_BYTES * settings.telescope.instrument.trend  # forwards and backwards
+    affordable = max((order.options.memory - _BASE_BYTES) // each, 1)
     if (count := int(min(order.options.threads, affordable))) < order.options.threads:
         log.info(f"Using {count} of {order.options.threads} threads. Raise --memory for more.")
     return pools.threads(count)
@@ -133,7 +135,7 @@ def _open(order: Order, origin: Reader | None) -> tuple[StoreWriter, Settings]:
     def choose(store: Reader | None) -> Telescope:
         asked = request.telescope(store, refilter=True)
         instrument = asked.instrument
-        if order.time_constant is not None:
+        if order.time_constant not in (None, "auto"):
             change = {"time_constant": order.time_constant}
             instrument = instrument.updated({"models": dict.fromkeys(instrument.document["models"], change)})
         chosen.append(
@@ -144,6 +146,7 @@ def _open(order: Order, origin: Reader | None) -> tuple[StoreWriter, Settings]:
                 options.fold,
                 options.keep_partials and not own,
                 options.keep_covariance,
+                order.time_constant == "auto",
             )
         )
         return store.telescope if store and (store.manifest["units"] or store.numbers) else asked

@@ -44,7 +44,7 @@ def replay(
     start: float | None = None,
     stop: float | None = None,
     units: str | Sequence[str] = (),
-    time_constant: float | None = None,
+    time_constant: float | str | None = None,
     partials_from: _Folder | None = None,
     client: Any = None,
     scheduler: str | None = None,
@@ -66,6 +66,7 @@ def replay(
     resets: TablePath | None = None,
     resets_matching: str | Sequence[str] = (),
     reset_on_change: bool | None = None,
+    trend: bool | None = None,
     columns: Mapping[str, str] | None = None,
     pixel_scale: TablePath | None = None,
     native_rate: TablePath | None = None,
@@ -82,6 +83,9 @@ def replay(
         As for `run`, but in any order. With None, the kept partials of the store are filtered again.
     start, stop : float, optional
         The command's `--from` and `--to`.
+    time_constant : float or "auto", optional
+        For this replay only. With "auto" each unit gets the one with which its intervals predict one another
+        best; `replay.time_constants` in the store's manifest lists them.
     client : dask.distributed.Client or str, optional
         A client, which is left open, or the address of a scheduler, which `scheduler` takes too. Without
         one, the work is done here, on `threads`.
@@ -144,6 +148,8 @@ def replay(
 def _check_usage(given: Mapping[str, Any], selection: Selection, has_windows: bool) -> None:
     if not selection.start < selection.stop:
         raise UsageError("--from and --to must be numbers that rise, as in --from 4400 --to 4404.")
+    if isinstance(constant := given["time_constant"], str) and constant != "auto":
+        raise UsageError(f'`time_constant` is {constant!r}, but must be a number or "auto".')
     if given["client"] is not None and given["scheduler"] is not None:
         raise UsageError("Give either `client` or `scheduler`, not both.")
     if has_windows and given["partials_from"]:

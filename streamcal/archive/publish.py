@@ -12,6 +12,7 @@ import pyarrow as pa
 from streamcal.archive import solved
 from streamcal.archive.scratch import Workspace
 from streamcal.instrument.timeline import Timeline
+from streamcal.progress import log
 from streamcal.store.counts import Counts
 from streamcal.store.files import link_file, writing
 from streamcal.store.partials import unit_key
@@ -27,6 +28,16 @@ def publish(
     """Yields every interval's rows in time order, also those that an earlier attempt committed."""
     before = writer.manifest.get("replay", {})
     entry = _entry(space, writer, counts)
+    if space.settings.tune:
+        entry["time_constants"] = chosen = {
+            name: solved.summary(space, name)["time_constant"] for name in units
+        }
+        low, high = min(chosen.values()), max(chosen.values())
+        log.info(
+            f"Chose time constants from {low:g} to {high:g}."
+            if low < high
+            else f"Chose a time constant of {low:g}."
+        )
     # Progress is in the manifest and not in scratch, so that it is committed with the rows that it speaks of.
     done = before["reached"] if before.get("digest") == entry["digest"] else None
     pending: list[tuple[int, pa.Table]] = []

@@ -26,6 +26,7 @@ class Settings:
     fold: str
     keep_partials: bool
     keep_covariance: int
+    tune: bool = False  # choose each unit's time constant
 
     @classmethod
     def load(cls, folder: Path) -> "Settings":
@@ -39,6 +40,7 @@ class Settings:
             data["fold"],
             data["keep_partials"],
             data["keep_covariance"],
+            data["tune"],
         )
 
     @property
@@ -56,6 +58,7 @@ class Settings:
             "fold": self.fold,
             "keep_partials": self.keep_partials,
             "keep_covariance": self.keep_covariance,
+            "tune": self.tune,
         }
         return json.dumps(data, default=str).encode()
 

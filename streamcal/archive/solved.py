@@ -13,6 +13,7 @@ import pyarrow as pa
 from streamcal.archive import parts, rejected
 from streamcal.archive.scratch import Workspace, read_json
 from streamcal.archive.smoothing import Interval, smooth
+from streamcal.archive.tuning import best_time_constant
 from streamcal.model.estimate import root_of
 from streamcal.solution import Solution
 from streamcal.solving.partial import Partial
@@ -50,8 +51,12 @@ def write(
 ) -> None:
     """Fill a unit's folder. The `notes` go into its summary."""
     settings, covariances = space.settings, list[dict[str, Any]]()
+    reducer = settings.reducer(name)
+    time_constant = (
+        best_time_constant(space, reducer, intervals) if settings.tune else reducer.unit.time_constant
+    )
     with (folder / _ROWS).open("wb") as file:
-        for interval, partial, solution in smooth(space, settings.reducer(name), intervals):
+        for interval, partial, solution in smooth(space, reducer, intervals, time_constant):
             content = solutions.to_batch(settings.telescope.with_borrowers(solution)).serialize()
             file.writelines([content, _TRAILER.pack(solution.start, content.size)])
             if len(covariances) < settings.keep_covariance and isinstance(
@@ -64,7 +69,9 @@ def write(
                 )
             if settings.keep_partials and interval.paths:
                 _keep(kept_partial(folder, solution.start), interval, partial, solution)
-    (folder / _SUMMARY).write_text(json.dumps({**notes, "covariances": covariances}))
+    (folder / _SUMMARY).write_text(
+        json.dumps({**notes, "covariances": covariances, "time_constant": time_constant})
+    )
 
 
 def summary(space: Workspace, name: str) -> Any:

@@ -11,6 +11,14 @@ from streamcal.cli import console, shared
 _FOLDER = click.Path(path_type=Path, readable=False)
 
 
+def _time_constant(context: click.Context, option: click.Parameter, text: str | None) -> float | str | None:
+    if text is None or text.lower() == "auto":
+        return text and "auto"
+    return click.FloatRange(0, min_open=True).convert(
+        click.FLOAT.convert(text, option, context), option, context
+    )
+
+
 @click.command("replay")
 @click.argument("inputs", metavar="[INPUT]...", nargs=-1)
 @shared.calibration_options
@@ -23,9 +31,10 @@ _FOLDER = click.Path(path_type=Path, readable=False)
 @click.option("--units", metavar="GLOB", multiple=True, help="Only these units. May be repeated.")
 @click.option(
     "--time-constant",
-    type=click.FloatRange(0, min_open=True),
-    metavar="T",
-    help="The e-folding time of every unit, for this replay.  [default: the instrument's]",
+    callback=_time_constant,
+    metavar="T|auto",
+    help="The e-folding time of every unit, for this replay; auto finds each unit's best.  "
+    "[default: the instrument's]",
 )
 @click.option(
     "--partials-from", type=_FOLDER, metavar="DIR", help="With no INPUT, use this store's partials."
@@ -41,7 +50,7 @@ def command(inputs: tuple[str, ...], **values: Any) -> None:
     \b
     Example:
       streamcal replay archive/ --store cal --from 4400 --to 4500 --keep-partials --threads 4
-      streamcal replay --store cal --time-constant 10
+      streamcal replay --store cal --time-constant auto
     """
     with console.bars() as progress, console.leaving_on_signals():
         streamcal.replay(inputs, progress=progress, **values)

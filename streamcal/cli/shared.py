@@ -164,6 +164,9 @@ calibration_options = _together(
         default=None,
         help="Reset a unit by itself when it flags a change.",
     ),
+    click.option(
+        "--trend/--no-trend", default=None, help="Fit a slope in time too, so as not to lag a drift."
+    ),
     reading_options,
 )
 

@@ -124,6 +124,7 @@ class Instrument:
         self.time_unit: str = time["unit"]
         self.interval: float = time["interval"]
         self.lateness: float = time.get("lateness", self.interval / 4)
+        self.trend: bool = time["trend"]
         # Beyond 10¹² intervals, float64 no longer tells one interval's edge from the next.
         low, high = time.get("range", (-math.inf, math.inf))
         self.time_range: tuple[float, float] = (

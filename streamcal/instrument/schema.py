@@ -136,6 +136,7 @@ _DOCUMENT = _table({
         "unit": (_TEXT, "time unit"),
         "interval": (_POSITIVE, _REQUIRED),
         "lateness": (_number(0), None),
+        "trend": (_FLAG, False),
         "range": (_range, None),
         "packed": (_table({
             "column": (_TEXT, _REQUIRED),

@@ -25,6 +25,7 @@ _FREE = (
     "time.lateness",
     "time.packed",
     "time.range",
+    "time.trend",
     "time.unit",
 )
 

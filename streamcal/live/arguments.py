@@ -26,6 +26,7 @@ _KEYS = {
     "allow_for_errors": ("errors", "enabled"),
     "fit_background": ("errors", "fit_background"),
     "reset_on_change": ("changes", "reset"),
+    "trend": ("time", "trend"),
     "lateness": ("time", "lateness"),
 }
 

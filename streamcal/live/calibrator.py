@@ -11,6 +11,7 @@ from typing import Any, Self
 
 from streamcal.errors import StreamcalError, StreamcalWarning
 from streamcal.live.agreement import Request
+from streamcal.live.arguments import instrument_changes
 from streamcal.live.engine import Engine
 from streamcal.live.intake import check_account
 from streamcal.live.options import Options, parse_size
@@ -54,6 +55,9 @@ class Calibrator:
         The auxiliary tables, for input with `eta_dot` and `zeta_dot`.
     rejects : path, optional
         Where to write the rejected rows, with a `reason` column.
+    trend : bool, optional
+        Fit a slope in time too, so that the solutions do not lag a drift. By default the instrument's
+        `time.trend`, which a store remembers.
     """
 
     def __init__(
@@ -72,12 +76,16 @@ class Calibrator:
         pixel_scale: _Path | None = None,
         native_rate: _Path | None = None,
         rejects: _Path | None = None,
+        trend: bool | None = None,
     ) -> None:
         options = Options(
             threads, parse_size(memory), fold, keep_partials, keep_covariance, checkpoint_seconds
         )
         self._engine = Engine(
-            Request(instrument, basis), store, options, Reading(columns, pixel_scale, native_rate)
+            Request(instrument, basis, instrument_changes({"trend": trend})),
+            store,
+            options,
+            Reading(columns, pixel_scale, native_rate),
         )
         self._solutions: list[Solution] = []
         self._engine.publish = self._solutions.append

@@ -22,7 +22,7 @@ from streamcal.live.buffer import Buffers
 from streamcal.live.filter import Filter, Outcome
 from streamcal.live.inbox import Inbox
 from streamcal.live.intake import Intake, count_reasons
-from streamcal.live.options import Options
+from streamcal.live.options import TREND_BYTES, Options
 from streamcal.live.rejects import Rejects
 from streamcal.live.track import Plan, Track
 from streamcal.live.workers import Workers
@@ -74,6 +74,8 @@ class Engine:
                 self._writer.shelf,
                 self._writer.manifest,
             )
+        if self.telescope.instrument.trend:
+            self._shelf.budget = options.shelf_bytes_beside(TREND_BYTES)
         self.publish: Callable[[Solution], None] = lambda solution: None
         self.rejects: Rejects | None = None
         self.position: Any = saved["position"]
@@ -86,7 +88,7 @@ class Engine:
         self._fresh: set[str] = set()  # since the last commit
         self._forks: dict[Filter, Counter[str]] = {}  # provisional work under way, and what it rejects
         self._final = False
-        self._poor_fit: str | None = None  # the first such warning; empty once it is given
+        self._warnings: dict[str, str] = {}  # the first of each kind; empty once it is given
         self._last_commit, self._commit_seconds, self._dirty = time.monotonic(), 0.0, False
         try:
             self.intake = Intake(self.telescope, reading)
@@ -242,14 +244,17 @@ class Engine:
         if triangles not in self._forks or self._final:
             for solution in solutions:
                 self.publish(solution)
-                if self._poor_fit is None and solution.poor_fit:
-                    self._poor_fit = poor_fit.warning(solution)
+                if solution.poor_fit:
+                    self._warnings.setdefault("poor fit", poor_fit.warning(solution))
+            if outcome.lag_warning:
+                self._warnings.setdefault("lag", outcome.lag_warning)
 
     def _warn(self) -> None:
         """Only between steps, since a program may have turned warnings into errors."""
-        if message := self._poor_fit:
-            self._poor_fit = ""
-            warnings.warn(message, StreamcalWarning, stacklevel=4)
+        for kind, message in self._warnings.items():
+            if message:
+                self._warnings[kind] = ""
+                warnings.warn(message, StreamcalWarning, stacklevel=4)
 
     def _judge(self, triangles: Filter, all_verdicts: Iterable[Verdicts]) -> None:
         for verdicts in all_verdicts:

@@ -8,16 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from streamcal.arrays import Floats, groups
+from streamcal.arrays import Floats
 from streamcal.instrument.timeline import Timeline
 from streamcal.live.buffer import Buffer, Buffers
+from streamcal.live.late import Late, reduce_late
 from streamcal.model.windows import in_time_order
 from streamcal.screening.reducer import Reducer, Verdicts
 from streamcal.solution import Solution
 from streamcal.solving import changes
+from streamcal.solving.lag import count_lagging, lag_warning
 from streamcal.solving.partial import Partial, Tally
 from streamcal.solving.running import Information, combine
 from streamcal.solving.solve import solve
+from streamcal.solving.trend import Trend, at_present, extend
 from streamcal.solving.triangle import Triangle
 from streamcal.store.partials import PartialRecord
 from streamcal.store.shelf import Item
@@ -39,6 +42,7 @@ class Outcome:
     verdicts: list[Verdicts]
     solution: Solution | None = None
     partial: tuple[PartialRecord, Item, Floats | None] | None = None  # with its triangle and witnesses
+    lag_warning: str | None = None
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,8 @@ class _State:
     running: dict[str, Any] | None = None  # an Information's fields, with its triangle on the shelf
     drift: float | None = None
     n_late: int = 0
+    trend: dict[str, Any] | None = None  # a Trend's triangle and moments; its time is the running solution's
+    n_lagging: int = 0
 
 
 # A job does its heavy, independent work when called. The function that it returns takes the result in; for
@@ -88,14 +94,7 @@ class Filter:
 
     def fold_late(self, late: Buffer) -> Job:
         def job() -> Callable[[], Outcome]:
-            windows, parts = in_time_order(self.buffers.load(late)), []
-            for _, index in groups(np.searchsorted(self.timeline.resets, windows.time, side="right")):
-                times = self.timeline.grid_times(windows.time[index])
-                weights = np.exp((times - times[-1]) / self.reducer.unit.time_constant)
-                partial, verdicts = self.reducer.reduce(windows[index], np.where(weights > 1e-40, weights, 0))
-                information = Information.of(partial, self.timeline, float(windows.time[index[-1]]))
-                information = replace(information, n_data=information.n_data * float(weights.mean()))
-                parts.append((information, partial.tally.n_used, verdicts))
+            parts = reduce_late(self.reducer, self.timeline, self.buffers.load(late))
             return functools.partial(self._add_late, parts)
 
         return job
@@ -117,7 +116,7 @@ class Filter:
             {"start": start, "triangle": triangle, "witnesses": witnesses, **vars(tally)}
             for start, (triangle, tally, witnesses) in state.partials.items()
         ]
-        return {"partials": partials, "running": state.running, "drift": state.drift, "n_late": state.n_late}
+        return {**vars(state), "partials": partials}
 
     def restore(self, data: dict[str, Any]) -> None:
         partials = {
@@ -128,7 +127,14 @@ class Filter:
             )
             for entry in data["partials"]
         }
-        self._current = _State(partials, data["running"], data["drift"], data["n_late"])
+        self._current = _State(
+            partials,
+            data["running"],
+            data["drift"],
+            data["n_late"],
+            data.get("trend"),
+            data.get("n_lagging", 0),
+        )
 
     def _add(self, start: float, block: Partial, verdicts: Verdicts) -> Outcome:
         whole, shelf = self._with_earlier_blocks(start, block), self.buffers.shelf
@@ -137,28 +143,35 @@ class Filter:
         self._current = replace(self._state, partials={**self._state.partials, start: entry})
         return Outcome([verdicts])
 
-    def _add_late(self, parts: list[tuple[Information, int, Verdicts]]) -> Outcome:
-        running = self._running()
-        for information, _, _ in parts:
+    def _add_late(self, parts: list[Late]) -> Outcome:
+        running, time_constant = self._running(), self.reducer.unit.time_constant
+        sources = [self._past(running), *(piece for part in parts for piece in part.pieces)]
+        for part in parts:
             pair = sorted(
-                [information, *([running] if running else [])], key=lambda one: (one.epoch, one.time)
+                [part.information, *([running] if running else [])], key=lambda one: (one.epoch, one.time)
             )
-            running = combine(pair[-1], pair[:-1], self.reducer.unit.time_constant)
+            running = combine(pair[-1], pair[:-1], time_constant)
         assert running is not None
-        n_late = self._state.n_late + sum(n_used for _, n_used, _ in parts)
-        self._current = replace(self._state, running=self._shelved(running), n_late=n_late)
-        return Outcome([verdicts for _, _, verdicts in parts])
+        trend = extend(running, sources, time_constant) if self.reducer.instrument.trend else None
+        n_late = self._state.n_late + sum(part.information.n_windows for part in parts)
+        self._current = replace(self._state, **self._shelved(running, trend), n_late=n_late)
+        return Outcome([part.verdicts for part in parts])
 
     def _close(self, start: float, interval: Interval, last: Partial, verdicts: list[Verdicts]) -> Outcome:
         state, unit, shelf = self._state, self.reducer.unit, self.buffers.shelf
         partial, stop = self._with_earlier_blocks(start, last), self.timeline.stop(start)
         new = Information.of(partial, self.timeline, start)
         reset = self.reducer.instrument.reset_on_change
-        step = changes.advance(self._running(), state.drift, new, unit.time_constant, reset)
+        running, trend = self._running(), None
+        step = changes.advance(running, state.drift, new, unit.time_constant, reset)
+        if self.reducer.instrument.trend:
+            trend = extend(
+                new, [None if step.changed and reset else self._past(running), new], unit.time_constant
+            )
         solution = solve(
             unit,
             self.reducer.model,
-            step.running,
+            step.running if trend is None else at_present(trend, step.running, self.reducer.model.prior),
             partial,
             self.buffers.load(interval.reserved) if interval.reserved.count else None,
             shelf,
@@ -177,16 +190,19 @@ class Filter:
             kept = record, shelf.put(partial.triangle.pack()), partial.witnesses
         others = {key: entry for key, entry in state.partials.items() if key != start}
         # A triangle that overflowed would spoil every later solution, so the filter starts again.
-        self._current = _State(
-            others, None if solution.status == "failed" else self._shelved(step.running), step.drift
+        shelved = {} if solution.status == "failed" else self._shelved(step.running, trend)
+        n_lagging = count_lagging(state.n_lagging, solution, partial)
+        self._current = _State(others, drift=step.drift, n_lagging=n_lagging, **shelved)
+        return Outcome(
+            verdicts, solution, kept, lag_warning(n_lagging, solution, unit.time_constant, trend is not None)
         )
-        return Outcome(verdicts, solution, kept)
 
     def _with_earlier_blocks(self, start: float, block: Partial) -> Partial:
         if start not in self._state.partials:
             return block
         triangle, tally, witnesses = self._state.partials[start]
-        return Partial(Triangle.unpack(triangle.load()), tally, witnesses and witnesses.load()).absorb(block)
+        earlier = Partial(Triangle.unpack(triangle.load()), tally, witnesses.load() if witnesses else None)
+        return earlier.absorb(block)
 
     def _running(self) -> Information | None:
         if (running := self._state.running) is None:
@@ -197,9 +213,23 @@ class Filter:
             **{key: running[key] for key in ("time", "n_data", "strength", "mean_time")},
         )
 
-    def _shelved(self, information: Information) -> dict[str, Any]:
-        return {
-            "triangle": self.buffers.shelf.put(information.triangle.pack()),
+    def _past(self, running: Information | None) -> Trend | Information | None:
+        """What a trend builds on. A store that had none starts it from the running solution."""
+        if running is None or (trend := self._state.trend) is None or not self.reducer.instrument.trend:
+            return running
+        return Trend(
+            Triangle.unpack(trend["triangle"].load()), running.time, running.epoch, np.array(trend["moments"])
+        )
+
+    def _shelved(self, information: Information, trend: Trend | None) -> dict[str, Any]:
+        """The `running` and `trend` of a state."""
+        put = self.buffers.shelf.put
+        running = {
+            "triangle": put(information.triangle.pack()),
             "epoch": information.epoch if math.isfinite(information.epoch) else None,
             **{key: getattr(information, key) for key in ("time", "n_data", "strength", "mean_time")},
+        }
+        return {
+            "running": running,
+            "trend": trend and {"triangle": put(trend.triangle.pack()), "moments": trend.moments.tolist()},
         }

@@ -46,6 +46,7 @@ def run(
     resets: TablePath | None = None,
     resets_matching: str | Sequence[str] = (),
     reset_on_change: bool | None = None,
+    trend: bool | None = None,
     columns: Mapping[str, str] | None = None,
     pixel_scale: TablePath | None = None,
     native_rate: TablePath | None = None,

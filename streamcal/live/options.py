@@ -10,6 +10,7 @@ from streamcal.screening.reducer import FOLDS
 # each thread the triangles of one NOGATE unit.
 _BASE_BYTES = 330e6
 _THREAD_BYTES = 90e6
+TREND_BYTES = 180e6  # more for each thread with a trend, whose triangles are four times as large
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,12 @@ class Options:
 
     @property
     def shelf_bytes(self) -> float:
-        return max(self.memory - _BASE_BYTES - self.threads * _THREAD_BYTES, self.memory / 20)
+        return self.shelf_bytes_beside(0)
+
+    def shelf_bytes_beside(self, more_a_thread: float) -> float:
+        return max(
+            self.memory - _BASE_BYTES - self.threads * (_THREAD_BYTES + more_a_thread), self.memory / 20
+        )
 
 
 def parse_size(size: str | float) -> float:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from streamcal.solving.running import Information, combine
+from streamcal.solving.running import Information, combine, weight_at
 
 # The rise in χ² for each parameter, beyond its expected 1, that noise could explain: this much, and so many
 # of its standard deviations.
@@ -38,7 +38,7 @@ def advance(
     merged = combine(new, [running], time_constant)
     if running is None or merged is new or new.n_windows < _FEWEST_WINDOWS or not running.strength:
         return Step(merged, drift, False)
-    weight, n_parameters = running.weight_at(new, time_constant), new.triangle.n_parameters
+    weight, n_parameters = weight_at(running, new, time_constant), new.triangle.n_parameters
     lag = new.time - running.mean_time
     lever = lag * math.sqrt(new.strength * weight * running.strength / merged.strength)
     apart = new.triangle.chi2 + weight * running.triangle.chi2

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from streamcal.solving.partial import Partial
 from streamcal.solving.triangle import Triangle
 
 # Information that has faded below this is dropped, before its squares become slow, denormal numbers.
-_LEAST_WEIGHT = 1e-40
+LEAST_WEIGHT = 1e-40
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,17 +39,25 @@ class Information:
         tally, epoch = partial.tally, timeline.epoch(start)
         return cls(partial.triangle, time, epoch, tally.n_data, strength, time, tally.n_used)
 
-    def weight_at(self, other: "Information", time_constant: float) -> float:
-        """What this counts for at the other's time."""
-        weight = math.exp(-abs(other.time - self.time) / time_constant)
-        return weight if self.epoch == other.epoch and weight > _LEAST_WEIGHT else 0.0
+
+class Dated(Protocol):
+    @property
+    def time(self) -> float: ...
+    @property
+    def epoch(self) -> float: ...
+
+
+def weight_at(source: Dated, now: Dated, time_constant: float) -> float:
+    """What the source counts for at the other's time."""
+    weight = math.exp(-abs(now.time - source.time) / time_constant)
+    return weight if source.epoch == now.epoch and weight > LEAST_WEIGHT else 0.0
 
 
 def combine(anchor: Information, others: Iterable[Information | None], time_constant: float) -> Information:
     """The anchor plus all the others, earlier or later, faded to its time. Changes none of them."""
     total = anchor
     for other in others:
-        if other is None or not (weight := other.weight_at(anchor, time_constant)):
+        if other is None or not (weight := weight_at(other, anchor, time_constant)):
             continue
         triangle = other.triangle.copy()
         triangle.scale(weight)
