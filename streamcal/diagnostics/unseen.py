@@ -45,7 +45,7 @@ def measure(
     if not len(index):
         return index, np.empty((0, len(COLUMNS)))
     fits = Fits.of(
-        profiles, amplitudes[index], windows[index], Noise(unit.read_noise), (True, True, True, False)
+        model.sampler(), amplitudes[index], windows[index], Noise(unit.read_noise), (True, True, True, False)
     )
     good = fits.values[:, FLUX] > 0
     index, placed = index[good], fits[good].applied(windows[index[good]])

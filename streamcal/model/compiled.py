@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from streamcal._ext.design import Design
 from streamcal._ext.profile import Profiles
+from streamcal._ext.sampler import Sampler
 from streamcal.arrays import Array, Floats
 from streamcal.errors import StreamcalError
 from streamcal.model import tables
@@ -88,6 +89,10 @@ class Model:
         spec, grid = self.spec, self.sampling
         table = tables.planes(self.components, spec.n_components, spec.geometry, grid.reach_al, grid.reach_ac)
         return Profiles(grid, table)
+
+    def sampler(self) -> Sampler:
+        """A new evaluator in single precision, for one thread's fits."""
+        return tables.sampler(self.components, self.spec.n_components, self.spec.geometry, self.sampling)
 
     def amplitudes(self, coefficients: Floats, windows: Windows, constrain: bool = False) -> Floats:
         """(windows, 1 + components, τ terms): the weights, after the mean's.

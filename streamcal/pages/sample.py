@@ -127,7 +127,7 @@ class Sampler:
             model = model_of(solution)
             amplitudes, profiles = model.amplitudes(solution.coefficients, windows[index]), model.profiles()
             if any(free := _found_wrong(solution)):
-                fits = Fits.of(profiles, amplitudes, windows[index], Noise(unit.read_noise), free)
+                fits = Fits.of(model.sampler(), amplitudes, windows[index], Noise(unit.read_noise), free)
                 windows.records[index] = fits.applied(windows[index]).records
             profile[index] = profiles.evaluate(windows[index].records, amplitudes)
         flux, variance = fit_flux(windows, profile, unit.read_noise)
