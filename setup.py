@@ -12,6 +12,8 @@ checked = os.environ.get("STREAMCAL_BOUNDS_CHECK") == "1"
 # Cython finds one module's declarations for another by package path, so it gets a copy laid out that way.
 root = Path("build", "checked" if checked else "cython")
 sources = root / "streamcal" / "_ext"
+for copy in sources.glob("*.pxd"):
+    copy.unlink()  # or Cython would still obey one that has left ext/
 shutil.copytree("ext", sources, dirs_exist_ok=True)
 for package in (sources, sources.parent):
     (package / "__init__.py").touch()

@@ -11,7 +11,7 @@ from libc.math cimport INFINITY, NAN, fabs, isnan, sqrt
 from streamcal._ext.record cimport (
     AC_RATE, AL_RATE, N_FIELDS, larger, noise_floor, samples_of, variance_of, within,
 )
-from streamcal._ext.sampler cimport BY_AC, BY_AL, BY_RATE, N_OUTPUTS, VALUE, Table
+from streamcal._ext.sampler cimport BY_AC, BY_AL, BY_RATE, N_OUTPUTS, VALUE
 from streamcal._ext.simd cimport require, zeros
 
 import numpy as np
@@ -56,10 +56,11 @@ cdef inline void put_scaled(double* out, double factor, const float* values, int
 cdef class Fitter:
     """One thread's fitter. `head` is the number of float64 values before a record's samples."""
 
-    def __init__(self, Sampling sampling not None, Table table not None, int head, double read_noise,
-                 bint fit_background, bint fit_rate):
+    def __init__(self, Sampler sampler not None, int head, double read_noise, bint fit_background,
+                 bint fit_rate):
         require(head >= N_FIELDS, "head")
-        self.sampler, self.sampling, self.n_samples = Sampler(sampling, table), sampling, sampling.n_samples
+        cdef Sampling sampling = sampler.sampling
+        self.sampler, self.sampling, self.n_samples = sampler, sampling, sampling.n_samples
         self.head, self.read_variance, self.fit_background = head, read_noise * read_noise, fit_background
         self.fit_rate = fit_rate and sampling.n_ac > 1 and sampling.seconds > 0
         self.n_outputs = 1 + (BY_RATE if self.fit_rate else BY_AC if sampling.n_ac > 1 else BY_AL)

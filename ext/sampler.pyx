@@ -1,6 +1,6 @@
 """A window's profile and its derivatives, again and again at little cost: what a fit needs.
 
-It is `Profiles` in single precision, which is that of the samples. That moves a location by 10⁻⁷ pixel.
+Unlike `Profiles` it works in single precision, as the samples do. That moves a location by 10⁻⁷ pixel.
 Neighbouring samples lie 2 × binning coefficients apart, so each row of the table is dealt out into that many
 phases. A line of samples then reads consecutive numbers, and one vector serves up to 16 of them:
 

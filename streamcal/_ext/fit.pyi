@@ -1,5 +1,4 @@
-from streamcal._ext.sampler import Table
-from streamcal._ext.stencil import Sampling
+from streamcal._ext.sampler import Sampler
 from streamcal.arrays import Floats
 
 AL: int
@@ -22,12 +21,6 @@ NO_SOURCE: int
 
 class Fitter:
     def __init__(
-        self,
-        sampling: Sampling,
-        table: Table,
-        head: int,
-        read_noise: float,
-        fit_background: bool,
-        fit_rate: bool,
+        self, sampler: Sampler, head: int, read_noise: float, fit_background: bool, fit_rate: bool
     ) -> None: ...
     def fit(self, records: Floats, amplitudes: Floats) -> Floats: ...

@@ -14,9 +14,7 @@ _FOLDER = click.Path(path_type=Path, readable=False)
 def _time_constant(context: click.Context, option: click.Parameter, text: str | None) -> float | str | None:
     if text is None or text.lower() == "auto":
         return text and "auto"
-    return click.FloatRange(0, min_open=True).convert(
-        click.FLOAT.convert(text, option, context), option, context
-    )
+    return click.FloatRange(0, min_open=True)(text, option, context)
 
 
 @click.command("replay")

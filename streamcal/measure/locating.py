@@ -1,6 +1,5 @@
 """The location and flux of each window's source, or of its two sources."""
 
-import functools
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -9,17 +8,13 @@ import pyarrow as pa
 
 from streamcal._ext import fit as kernel
 from streamcal._ext.pairs import PairFitter
-from streamcal._ext.profile import SPARE
-from streamcal._ext.sampler import Table
 from streamcal.arrays import Array, Floats
 from streamcal.errors import StreamcalError
 from streamcal.measure.judging import Flags, flags_of, is_pair
 from streamcal.measure.matching import Match, Matcher, ragged_column
 from streamcal.model import tables
-from streamcal.model.basis import Components
 from streamcal.model.compiled import Model
 from streamcal.model.estimate import model_of
-from streamcal.model.spec import Geometry
 from streamcal.model.windows import Windows
 from streamcal.windows.passing import with_columns
 
@@ -68,9 +63,9 @@ class Locator:
     def _fit(self, match: Match, found: _Found) -> None:
         solution, model = match.solution, model_of(match.solution)
         extras = (name in self._extras for name in EXTRAS)
-        spec, grid = model.spec, model.sampling
-        table = _table(model.components, spec.n_components, spec.geometry, grid.reach_al, grid.reach_ac)
-        fitter = PairFitter(grid, table, match.windows.head, match.unit.read_noise, *extras)
+        spec = model.spec
+        sampler = tables.sampler(model.components, spec.n_components, spec.geometry, model.sampling)
+        fitter = PairFitter(sampler, match.windows.head, match.unit.read_noise, *extras)
         for start in range(0, len(match.rows), _CHUNK):
             rows, windows = match.rows[start : start + _CHUNK], match.windows[start : start + _CHUNK]
             amplitudes = model.amplitudes(solution.coefficients, windows, self._constrain)
@@ -113,14 +108,6 @@ class Locator:
             columns["delta_chi2"] = _nullable(found.gains)
             columns["fit_samples"] = ragged_column(len(results), found.samples)
         return columns
-
-
-@functools.lru_cache(maxsize=32)
-def _table(components: Components, count: int, geometry: Geometry, reach_al: int, reach_ac: int) -> Table:
-    planes = tables.planes(components, count, geometry, reach_al, reach_ac)[:, :-SPARE]
-    if geometry.kind == "lsf":
-        return Table(planes[:, None], 2 * geometry.bin_al)
-    return Table(planes.reshape(len(planes), 2 * reach_al, -1), 2 * geometry.bin_ac)
 
 
 def _profiles(model: Model, results: Floats, al_rate: Floats, amplitudes: Floats) -> Floats:
