@@ -68,7 +68,8 @@ typedef struct {
      * source: the table from the first sample's first tap on; out (n_out, n_al, n_ac, LANES) */
     void (*slide)(const Slide *by, const double *source, double *out, ptrdiff_t out_stride);
     /* [R; rows] = Q [R'; 0] by Householder reflections.
-     * triangle (LANES * n_tiles, LANES * n_tiles), row-major; rows tiled, zero before `first_column`, destroyed */
+     * triangle (LANES * n_tiles, LANES * n_tiles), row-major; rows tiled, zero before `first_column`, destroyed.
+     * Where each row starts no earlier than the one above it, its leading zeros cost nothing. */
     void (*fold)(double *triangle, int n_tiles, double *rows, int n_rows, ptrdiff_t tile_stride,
                  int first_column);
     /* The upper part of rows' rows: for each tile, its LANES rows from that tile's first column on.

@@ -8,6 +8,7 @@ typedef double NAMED(vector) __attribute__((vector_size(sizeof(double) * WIDTH),
 #define MOST_BLOCKS 8  /* vectors that `blend` sums at once, for each of its outputs */
 #define MOST_OUTPUTS 4
 #define STRIP 3        /* vectors that take a panel's reflections at once: WIDTH * STRIP sums fit the registers */
+#define PANELS (24 / WIDTH) /* that pass over a strip together: with it, they fill the level 1 cache */
 /* Where the columns of vector `index` start in a tiled matrix. */
 #define COLUMN(index, tile_stride) ((index) * WIDTH / LANES * (tile_stride) + (index) * WIDTH % LANES)
 
@@ -77,6 +78,7 @@ INLINE void NAMED(dots)(const double *panel, double *const *strip, const int n_v
  * in the rows. overlap[c][d] is the dot product of columns c and d < c. */
 typedef struct {
     double head[WIDTH], gain[WIDTH], overlap[WIDTH][WIDTH];
+    int n_rows; /* the later rows are still zero in these columns */
 } NAMED(Reflectors);
 
 /* Apply the previous reflector to one row, and add that row's share of column c's dot products. */
@@ -125,10 +127,10 @@ INLINE void NAMED(factor_panel)(double *corner, ptrdiff_t n, double *panel, int 
 /* Apply a panel's reflectors to a strip of later columns, `top` in the triangle and A in the rows:
  *     step[c] = gain[c] (head[c] top[c] + x_c' A - sum_{d<c} overlap[c][d] step[d]),
  *     top[c] -= head[c] step[c],    A -= sum_c x_c step[c]. */
-INLINE void NAMED(reflect)(double *top, ptrdiff_t n, const double *panel, double *rows, int n_rows,
-                           ptrdiff_t tile_stride, int first, const int n_vectors,
-                           const NAMED(Reflectors) *with)
+INLINE void NAMED(reflect)(double *top, ptrdiff_t n, const double *panel, double *rows, ptrdiff_t tile_stride,
+                           int first, const int n_vectors, const NAMED(Reflectors) *with)
 {
+    const int n_rows = with->n_rows;
     double *strip[STRIP];
     V step[WIDTH][STRIP];
     UNROLLED for (int v = 0; v < n_vectors; v++) {
@@ -153,22 +155,47 @@ INLINE void NAMED(reflect)(double *top, ptrdiff_t n, const double *panel, double
     }
 }
 
+/* Apply the panels first <= p < last to the vectors from `vector` to `stop`. A strip takes them all while it
+ * is in the level 1 cache. */
+static TARGET void NAMED(reflect_all)(double *triangle, ptrdiff_t n, double *rows, ptrdiff_t tile_stride,
+                                      int first, int last, const NAMED(Reflectors) *with, int vector, int stop)
+{
+#define REFLECT(n_vectors)                                                                               \
+    for (int p = first; p < last; p++)                                                                   \
+        NAMED(reflect)(triangle + p * WIDTH * n, n, rows + COLUMN(p, tile_stride), rows, tile_stride,    \
+                       vector, n_vectors, &with[p - first])
+    for (; vector + STRIP <= stop; vector += STRIP) REFLECT(STRIP);
+    if (stop - vector == 2) REFLECT(2);
+    if (stop - vector == 1) REFLECT(1);
+#undef REFLECT
+}
+
+/* The number of rows up to the last that is not zero in this panel, and at least `least`. */
+INLINE int NAMED(rows_reached)(const double *panel, int n_rows, int least)
+{
+    for (; n_rows > least; n_rows--)
+        for (int c = 0; c < WIDTH; c++)
+            if (panel[LANES * (n_rows - 1) + c] != 0) return n_rows;
+    return least;
+}
+
 static TARGET void NAMED(fold)(double *triangle, int n_tiles, double *rows, int n_rows,
                                ptrdiff_t tile_stride, int first_column)
 {
     const ptrdiff_t n = LANES * n_tiles;
     const int n_vectors = n / WIDTH;
-    for (int p = first_column / WIDTH; p < n_vectors; p++) {
-        NAMED(Reflectors) with;
-        double *top = triangle + p * WIDTH * n, *panel = rows + COLUMN(p, tile_stride);
-        NAMED(factor_panel)(top + p * WIDTH, n, panel, n_rows, &with);
-        int v = p + 1;
-        for (; v + STRIP <= n_vectors; v += STRIP)
-            NAMED(reflect)(top, n, panel, rows, n_rows, tile_stride, v, STRIP, &with);
-        if (n_vectors - v == 2)
-            NAMED(reflect)(top, n, panel, rows, n_rows, tile_stride, v, 2, &with);
-        else if (n_vectors - v == 1)
-            NAMED(reflect)(top, n, panel, rows, n_rows, tile_stride, v, 1, &with);
+    int reached = 0;
+    for (int first = first_column / WIDTH, last; first < n_vectors; first = last) {
+        NAMED(Reflectors) with[PANELS];
+        /* Counted from the end, so that the later columns come in whole strips. */
+        last = first + 1 + (n_vectors - first - 1) % PANELS;
+        for (int p = first; p < last; p++) {
+            double *panel = rows + COLUMN(p, tile_stride);
+            reached = with[p - first].n_rows = NAMED(rows_reached)(panel, n_rows, reached);
+            NAMED(factor_panel)(triangle + p * WIDTH * (n + 1), n, panel, reached, &with[p - first]);
+            NAMED(reflect_all)(triangle, n, rows, tile_stride, p, p + 1, &with[p - first], p + 1, last);
+        }
+        NAMED(reflect_all)(triangle, n, rows, tile_stride, first, last, with, last, n_vectors);
     }
 }
 
@@ -276,6 +303,7 @@ static const Kernels NAMED(kernels) = {
 #undef ZERO
 #undef INLINE
 #undef COLUMN
+#undef PANELS
 #undef WIDTH
 #undef LABEL
 #undef TARGET
