@@ -65,7 +65,7 @@ def test_a_column_that_cannot_be_written_is_left_out_with_a_word(tmp_path):
     with pytest.warns(StreamcalWarning, match="leaves out") as caught:
         rows = rejected(table, streamcal.run, tmp_path, ".parquet")
     assert len(rows) == 3 and rows[0].keys() == {*TABLE.column_names, "reason"}
-    assert all(any(f"out {name}," in str(one.message) for one in caught) for name in ("old", "span"))
+    assert all(any(f" {name}, " in str(one.message) for one in caught) for name in ("old", "span"))
 
 
 def test_a_stream_in_the_framing_before_arrow_0_15_is_read(tmp_path):
