@@ -162,6 +162,7 @@ class Model:
         return windows, arrays[0].shape
 
 
+@functools.lru_cache(maxsize=64)
 def tile_columns(n_components: int, tau_order: int) -> Array:
     """The columns of a window's tiled rows that hold a component, and then the right-hand side's."""
     n_lanes = (n_components // tables.LANES + 1) * tables.LANES

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,6 +60,7 @@ class Layout:
                 orders[spline.dependence] = spline.order
             powers |= set(itertools.product(*map(range, orders)))
         self.edges = [np.array(sorted(found or (-1.0, 1.0))) for found in edges]
+        self.n_cells = math.prod(len(edges) - 1 for edges in self.edges)
         self.exponents = np.array(sorted(powers), dtype=int).reshape(len(powers), n_dependences)
         self._sums, self.product_index = product_table(self.exponents)
         self.cell = functools.lru_cache(maxsize=256)(self._cell)
@@ -89,8 +91,9 @@ class Layout:
         extra = coefficients.shape[1:]
         result = np.zeros((cell.monomials.size, self.spec.n_components, self.spec.tau_order, *extra))
         for group in self.groups:
-            block = coefficients[group.parameters].reshape(-1, group.size, *extra)
-            result[:, group.components, group.tau] = np.tensordot(cell.maps[group.is_shape], block, (1, 1))
+            block = coefficients[group.parameters].reshape(-1, group.size, math.prod(extra))
+            mapped = (cell.maps[group.is_shape] @ block).swapaxes(0, 1)
+            result[:, group.components, group.tau] = mapped.reshape(len(result), -1, *extra)
         return result
 
     def weights(self, coefficients: Floats, windows: Windows) -> Floats:
@@ -99,7 +102,8 @@ class Layout:
         result = np.empty((len(windows), *shape))
         for cell, index in self.split(windows):
             values = cell.monomials.evaluate(windows.records).take(index, axis=0)
-            result[index] = np.tensordot(values, self.polynomials(cell, coefficients), 1)
+            polynomials = self.polynomials(cell, coefficients)
+            result[index] = (values @ polynomials.reshape(len(polynomials), -1)).reshape(-1, *shape)
         return result
 
     def spread(self, per_component: Floats, per_tau: Floats) -> Floats:

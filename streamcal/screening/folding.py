@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -46,7 +46,7 @@ class Folding:
             if condensed and len(index) >= _CONDENSED_WINDOWS_A_TERM * cell.monomials.size
         }
         # If the cells together fix every coefficient, one factorisation serves them all.
-        if len(grams) == len(cells) == math.prod(len(edges) - 1 for edges in layout.edges):
+        if len(grams) == len(cells) == layout.n_cells:
             factor = _guarded_factor(_joint_normal(layout, grams))
             if factor is not None:
                 total = Triangle(layout.n_parameters)
@@ -179,15 +179,7 @@ def _joint_normal(layout: Layout, grams: dict[Cell, Floats]) -> Floats:
     and splines a and b is the sum, over cells and products k, of share[a, b, k] grams[k, i, j].
     """
     stacked, n_components = np.concatenate(list(grams.values())), layout.spec.n_components
-    picks = np.eye(layout.product_index.max() + 1)[layout.product_index]
-    # The splines of the shifts and of the shapes, and the constant that stands for the right-hand side's.
-    maps = [[*cell.maps, np.eye(cell.monomials.size, 1)] for cell in grams]
-    shares = {
-        (left, right): np.hstack(
-            [np.kron(one[left], one[right]).T @ picks.reshape(-1, picks.shape[2]) for one in maps]
-        )
-        for left, right in itertools.product(range(3), repeat=2)
-    }
+    shares = _shares(layout, grams)
     parts = [
         (int(group.is_shape), group.size, group.tau * n_components + group.components.start, group.parameters)
         for group in layout.groups
@@ -199,6 +191,19 @@ def _joint_normal(layout: Layout, grams: dict[Cell, Floats]) -> Floats:
         sums = shares[left, right] @ stacked[:, i : i + n_i, j : j + n_j].reshape(len(stacked), -1)
         block[...] = sums.reshape(n_a, n_b, n_i, n_j).transpose(2, 0, 3, 1).reshape(block.shape)
     return normal
+
+
+def _shares(layout: Layout, cells: Iterable[Cell]) -> dict[tuple[int, int], Floats]:
+    """(splines × splines, cells × products), for each pair of: shifts, shapes and the right-hand side."""
+    picks = np.eye(layout.product_index.max() + 1)[layout.product_index]
+    per_cell = [[*cell.maps, np.eye(cell.monomials.size, 1)] for cell in cells]
+    maps = [np.array(kind).swapaxes(1, 2) for kind in zip(*per_cell, strict=True)]
+    shares = {}
+    for left, right in itertools.product(range(3), repeat=2):
+        half = maps[right][:, None] @ picks  # (cells, monomials, right splines, products)
+        whole = (maps[left] @ half.reshape(*half.shape[:2], -1)).reshape(len(half), -1, half.shape[3])
+        shares[left, right] = whole.swapaxes(0, 1).reshape(whole.shape[1], -1)
+    return shares
 
 
 def _guarded_factor(normal: Floats) -> Floats | None:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from streamcal.arrays import Floats
-from streamcal.model import tables
 from streamcal.model.compiled import Model
 from streamcal.model.refit import AC, AL, BACKGROUND, FLUX, Fits, Noise
 from streamcal.model.windows import Windows
@@ -43,11 +42,8 @@ class Judge:
         model, free = self.model, (self.findings.loose | also).tolist()
         amplitudes = model.amplitudes(self.coefficients, windows)
         if any(free) or np.isnan(windows.flux).any():
-            sampler = tables.sampler(
-                model.components, model.spec.n_components, model.spec.geometry, model.sampling
-            )
             noise = Noise(self.read_noise, slope=self.findings.noise_slope)
-            windows = Fits.of(sampler, amplitudes, windows, noise, free).applied(windows)
+            windows = Fits.of(model.sampler(), amplitudes, windows, noise, free).applied(windows)
         return windows, model.profiles().evaluate(windows.records, amplitudes)
 
     def verdict(self, windows: Windows, lags: bool) -> dict[str, Any]:
@@ -75,10 +71,10 @@ class Judge:
         """Fluxes that are all wrong by one factor fit well, and leave the profile wrong by that factor."""
         if not len(windows := windows[~np.isnan(windows.flux)][:8]):
             return False
-        light, usual = (
-            self.model.evaluate(one, windows).sum(axis=1).mean()
-            for one in (self.coefficients, 0 * self.coefficients)
-        )
+        amplitudes, profiles = self.model.amplitudes(self.coefficients, windows), self.model.profiles()
+        light = profiles.evaluate(windows.records, amplitudes).sum() / len(windows)
+        amplitudes[:, 1:] = 0
+        usual = profiles.evaluate(windows.records, amplitudes).sum() / len(windows)
         return not _LEAST_LIGHT * usual < light < _MOST_LIGHT
 
     def _cause(self, windows: Windows, residuals: "_Residuals") -> str:
