@@ -17,11 +17,13 @@ from streamcal.model.basis import Components
 _MOST_BUMPS = 480
 _BUMP_HEIGHTS = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)  # priors to try, as shares of the envelope
 _FIRST_STARS = 60
+# The mean is learnt from the brightest stars, up to this many samples, but no fewer than this many stars.
+_MEAN_SAMPLES, _MEAN_STARS = 50_000, 100
 _N_GENERIC = 47
 _N_FIRST, _N_COMPONENTS = 31, 49
 _PILOT_WIDTH = 2.0
 # The share of its first scale that a shape keeps whatever the stars show, for frames that are still to come.
-_KEPT_SHARE = 0.05
+_KEPT_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +75,9 @@ def learnt(
         dictionary.profiles(fit.stars, fit.weights - centre) - dictionary.profiles(fit.stars, 0 * fit.weights)
         for fit in fits
     ]
-    means = seeing.alpha[0] + _corrections(frames, differences, start, stack, seeing.alpha[0])
+    most = max(_MEAN_SAMPLES // side**2, _MEAN_STARS) // len(frames)
+    brightest = [stars[:most] for stars in frames], [one[:most] for one in differences]
+    means = seeing.alpha[0] + _corrections(*brightest, start, stack, seeing.alpha[0])
     own = components_about(normalised(means[-1], side), seeing, side, spread, _N_COMPONENTS)
     count = len(own) - N_SHIFTS
     # Each fold's mean joins the shapes as one more, so that one pass over the samples serves all folds.

@@ -15,7 +15,7 @@ from streamcal.model.windows import Windows
 N_FOLDS = 5
 ERROR_FLOOR = 0.01
 # The brightest stars of a frame stand for all, up to this many samples, but no fewer than this many stars.
-_MOST_SAMPLES, _ENOUGH_STARS = 200_000, 100
+_MOST_SAMPLES, _ENOUGH_STARS = 150_000, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +77,10 @@ class Stars:
         arrays = (self.offsets[index], self.flux[index], self.weights[index])
         return Stars(self.samples[index], self.variance[index], places, *arrays)
 
+    def share(self, n_frames: int) -> "Stars":
+        """The brightest, so that this many frames together cost about as much as one."""
+        return self[: max(_MOST_SAMPLES // self.samples.shape[1] // n_frames, _ENOUGH_STARS)]
+
     @property
     def side(self) -> int:
         return math.isqrt(self.samples.shape[1])
@@ -94,7 +98,7 @@ class Stars:
 
     def stack(self) -> Floats:
         """(side, side): the median of the brighter stars, adding up to 1. It assumes no shape."""
-        bright = self[: max(len(self) // 2, 15)]
+        bright = self[: min(max(len(self) // 2, 15), _ENOUGH_STARS)]
         shares = np.where(np.isfinite(bright.variance), bright.samples / bright.flux[:, None], np.nan)
         shares[:, np.isnan(shares).all(axis=0)] = 0
         median = np.nanmedian(shares, axis=0).reshape(self.side, self.side)

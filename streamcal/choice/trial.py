@@ -10,11 +10,13 @@ from streamcal.choice.fitting import Dictionary, chi2_a_sample, chi2_of, normal_
 from streamcal.choice.forms import Form, term_values
 from streamcal.choice.stars import N_FOLDS, Stars
 from streamcal.model.compiled import Model
+from streamcal.model.spec import count_coefficients
 
 _SIGMA = 3.5
 _MOST_LEFT = 0.01  # of the peak
 _MOST_MISSED = 0.1  # of χ²
 _STARS_FOR_CURVATURE = 27
+_ENOUGH_STARS, _STARS_A_TERM = 100, 12  # the brightest show a misfit best
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,7 @@ class Trial:
 
 def try_model(stars: Stars, model: Model) -> Trial:
     spec = model.spec
+    stars = stars[: max(_ENOUGH_STARS, _STARS_A_TERM * count_coefficients(spec.shape_terms))]
     dictionary = Dictionary(model.components, stars.side, spec.n_components)
     terms, prior = (
         term_values(spec.shape_terms, model.dependences, stars.places),

@@ -36,7 +36,7 @@ Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 _COUNTED = "image"  # the unit of time where the images have no clock
 _SMALLEST_SHARE = 0.7  # of a store's range of x and y, that an image must fill
 _SEEING_PROFILES = 120  # enough for a basis that is only a start
-_MOST_STARS = 450  # that choose a unit's model, if its frames are many
+_N_CHOOSING, _N_COMPARED = 4, 48  # frames that choose a unit's model, and those that they are picked from
 
 
 @dataclass
@@ -203,23 +203,30 @@ def _try(camera: Camera, model: Model, one: Waiting) -> Trial:
     return try_model(_stars(camera, one), model)
 
 
-def _choose_and_try(
-    camera: Camera, spread: Map, frames: list[Waiting]
-) -> tuple[Choice, list[tuple[Waiting, Trial]]]:
-    """One unit's model, and the frames that it serves."""
+def _unlike(camera: Camera, frames: list[Waiting]) -> list[Stars]:
+    """The stars of a few frames that show how the night varies: each is the farthest from those before."""
     usual = np.median([one.frame.n_stars for one in frames])
     rich = sorted(
         (one for one in frames if one.frame.n_stars >= usual / 2), key=lambda one: sum(one.frame.fwhm)
     )
-    # The sharpest and the softest frame show how the night varies.
-    places = [0, len(rich) - 1, len(rich) // 2][: 3 if 3 * usual <= _MOST_STARS else 2]
-    sample = [rich[place] for place in sorted(set(places))]
+    rich = [rich[place] for place in np.unique(np.linspace(0, len(rich) - 1, _N_COMPARED).round().astype(int))]
+    stacks = np.array([_stars(camera, one).stack().ravel() for one in rich])
+    picked = [0]
+    while len(picked) < min(_N_CHOOSING, len(rich)):
+        distances = np.linalg.norm(stacks[:, None] - stacks[picked], axis=2).min(axis=1)
+        distances[picked] = -1
+        picked.append(int(np.argmax(distances)))
+    return [_stars(camera, rich[place]).share(len(picked)) for place in sorted(picked)]
+
+
+def _choose_and_try(
+    camera: Camera, spread: Map, frames: list[Waiting]
+) -> tuple[Choice, list[tuple[Waiting, Trial]]]:
+    """One unit's model, and the frames that it serves."""
     low, high = fwhm = seeing_range([one.frame for one in frames])
     needs = [(Geometry(frames[0].frame.size, frames[0].frame.size), N_SEEING_COMPONENTS)]
     seeing = seeing_basis(fwhm, needs, n_profiles=_SEEING_PROFILES).entries["psf"]
-    choice = choose(
-        [_stars(camera, one) for one in sample], camera.dependences, seeing, math.log(high / low) / 2
-    )
+    choice = choose(_unlike(camera, frames), camera.dependences, seeing, math.log(high / low) / 2)
     tried = list(zip(frames, spread(functools.partial(_try, camera, choice.model()), frames), strict=True))
     if len(frames) == 1:
         return choice, tried
