@@ -190,3 +190,22 @@ cdef class Sampler:
         for k in range(n_out):
             memset(values_out + k * self.length + self.sampling.n_samples, 0,
                    sizeof(float) * (self.length - self.sampling.n_samples))
+
+    def with_slopes(self, const double[:, ::1] locations, const double[:, :, ::1] amplitudes):
+        """(n_windows, 3, n_samples): VALUE, BY_AL and BY_AC of a PSF without drift.
+
+        locations : (n_windows, 2) AL and AC, within the window.
+        amplitudes : (n_windows, n_components, n_tau)
+        """
+        cdef Py_ssize_t count = locations.shape[0], index
+        limits = self.sampling.half_al, self.sampling.half_ac
+        require(self.sampling.n_ac > 1 and locations.shape[1] == 2, "locations")
+        require((np.abs(locations) <= limits).all(), "locations")
+        require(np.shape(amplitudes) == (count, self.table.n_components, self.sampling.n_tau), "amplitudes")
+        result = np.empty((count, BY_RATE, self.length), np.float32)
+        cdef float[:, :, ::1] out = result
+        with nogil:
+            for index in range(count):
+                self.begin(&amplitudes[index, 0, 0])
+                self.sample(locations[index, 0], locations[index, 1], 0, 0, BY_RATE, &out[index, 0, 0])
+        return result[:, :, :self.sampling.n_samples]

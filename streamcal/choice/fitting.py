@@ -9,17 +9,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack
 
 from streamcal.arrays import Floats
 from streamcal.choice.stars import ERROR_FLOOR, Stars
 from streamcal.model.basis import Components
 from streamcal.model.compiled import Model
 from streamcal.model.spec import Geometry, ModelSpec
+from streamcal.model.tables import LANES
 
 N_SHIFTS = 2
-_CHUNK_SAMPLES = 8_000  # their rows stay in the cache
-_STEP_PIXELS = 1e-3
+_CHUNK_SAMPLES = 1_000  # their rows stay in the cache
 _CLIP_SIGMA = 5
 
 
@@ -32,10 +32,8 @@ class Dictionary:
         self.scales = components.scales[N_SHIFTS:count]
         self._model = Model(ModelSpec(Geometry(side, side), None, count, ((),), ((),)), components, ())
 
-    def profiles(self, stars: Stars, weights: Floats, step: tuple[float, float] = (0, 0)) -> Floats:
-        amplitudes = np.zeros((len(stars), 1 + N_SHIFTS + len(self.scales), 1))
-        amplitudes[:, 0], amplitudes[:, 1 + N_SHIFTS : 1 + N_SHIFTS + weights.shape[1], 0] = 1, weights
-        return self._model.profiles().evaluate(stars.windows(step).records, amplitudes)
+    def profiles(self, stars: Stars, weights: Floats) -> Floats:
+        return self.nuisances(stars, weights)[:, :, 0]
 
     def rows(self, stars: Stars) -> Floats:
         """(stars, samples, shapes + 1), the mean last."""
@@ -43,22 +41,27 @@ class Dictionary:
 
     def nuisances(self, stars: Stars, weights: Floats) -> Floats:
         """(stars, samples, 3): the profile, and its derivatives by the location."""
-        steps = (0, 0), (_STEP_PIXELS, 0), (0, _STEP_PIXELS)
-        profile, *moved = (self.profiles(stars, weights, step) for step in steps)
-        return np.stack([profile, *((one - profile) / _STEP_PIXELS for one in moved)], axis=2)
+        amplitudes = np.zeros((len(stars), 1 + N_SHIFTS + len(self.scales), 1))
+        amplitudes[:, 0], amplitudes[:, 1 + N_SHIFTS : 1 + N_SHIFTS + weights.shape[1], 0] = 1, weights
+        found = self._model.sampler().with_slopes(np.ascontiguousarray(stars.offsets), amplitudes)
+        return found.astype(float).swapaxes(1, 2)
 
     def grams(self, stars: Stars, nuisances: Floats) -> Floats:
         """(stars, shapes + 1, shapes + 1). The last column is the samples less the mean."""
-        result = np.empty((len(stars), len(self.scales) + 1, len(self.scales) + 1))
-        free = np.linalg.qr(nuisances * np.sqrt(stars.weights)[:, :, None])[0]
+        design, records = self._model.design, stars.windows().records
+        roots = np.sqrt(stars.weights) * stars.flux[:, None]
+        targets, free = stars.samples / stars.flux[:, None], nuisances.swapaxes(1, 2) * roots[:, None]
+        # The kernel's tiles are used as they come, spare lanes and all. The last lane holds the mean.
+        n_lanes = LANES * design.n_tiles
+        whole, shared = np.empty((len(stars), n_lanes, n_lanes)), np.empty((len(stars), 3, n_lanes))
         for part in chunks(stars):
-            some = stars[part]
-            rows = self.rows(some)
-            rows[:, :, -1] = some.samples / some.flux[:, None] - rows[:, :, -1]
-            rows *= (np.sqrt(some.weights) * some.flux[:, None])[:, :, None]
-            taken = free[part].swapaxes(1, 2) @ rows
-            result[part] = rows.swapaxes(1, 2) @ rows - taken.swapaxes(1, 2) @ taken
-        return result
+            rows = design.tiles(records[part]).swapaxes(1, 2).reshape(*roots[part].shape, n_lanes)
+            rows[:, :, -1] = targets[part] - rows[:, :, -1]
+            rows *= roots[part, :, None]
+            whole[part], shared[part] = rows.swapaxes(1, 2) @ rows, free[part] @ rows
+        whole -= shared.swapaxes(1, 2) @ np.linalg.solve(_regular(free @ free.swapaxes(1, 2)), shared)
+        kept = np.append(N_SHIFTS + np.arange(len(self.scales)), -1)
+        return whole[:, kept[:, None], kept]
 
     def refined(self, stars: Stars, terms: Floats, width: float, rounds: int) -> "Fit":
         """Fit the shapes' weights and the stars' own parameters in turns."""
@@ -87,9 +90,7 @@ def placed(stars: Stars, columns: Floats) -> tuple[Stars, Floats]:
     `columns` are `Dictionary.nuisances`.
     """
     weighted = (columns * stars.weights[:, :, None]).swapaxes(1, 2)
-    normal = weighted @ columns
-    normal += np.eye(3) * (1e-9 * normal[:, :1, :1] + 1e-300)
-    found = np.linalg.solve(normal, weighted @ stars.samples[:, :, None])[:, :, 0]
+    found = np.linalg.solve(_regular(weighted @ columns), weighted @ stars.samples[:, :, None])[:, :, 0]
     flux = np.maximum(found[:, 0], 0.1 * stars.flux)
     step = np.clip(found[:, 1:] / flux[:, None], -0.5, 0.5)
     model = flux[:, None] * (columns[:, :, 0] + np.einsum("nsk,nk->ns", columns[:, :, 1:], step))
@@ -101,6 +102,11 @@ def placed(stars: Stars, columns: Floats) -> tuple[Stars, Floats]:
     sample_weights = usual / ((stars.variance + (ERROR_FLOOR * model) ** 2) * misfit[:, None])
     offsets = np.clip(stars.offsets + step, -stars.side / 4, stars.side / 4)
     return replace(stars, offsets=offsets, flux=flux, weights=sample_weights), residuals
+
+
+def _regular(normal: Floats) -> Floats:
+    """Each star's 3 × 3 normal matrix, made safe for one whose samples are all masked."""
+    return np.asarray(normal + np.eye(3) * (1e-9 * normal[:, :1, :1] + 1e-300))
 
 
 def chunks(stars: Stars) -> list[slice]:
@@ -136,9 +142,9 @@ def solve(normal: Floats, prior: Floats, counts: list[int]) -> list[Floats]:
     factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
     if failed:
         return [np.zeros((count, size)) for count in counts]
-    reduced = solve_triangular(factor, normal[:, -1], lower=True, check_finite=False)
+    reduced = lapack.dtrtrs(factor, normal[:, -1], lower=True)[0]
     leading = np.where(np.arange(len(matrix))[:, None] < np.multiply(counts, size), reduced[:, None], 0)
-    found = solve_triangular(factor, leading, trans="T", lower=True, check_finite=False)
+    found = lapack.dtrtrs(factor, leading, lower=True, trans=1)[0]
     return [found[: count * size, index].reshape(count, size) for index, count in enumerate(counts)]
 
 

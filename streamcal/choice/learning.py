@@ -1,6 +1,7 @@
 """Learn a mean profile of any shape and the ways in which it varies, once without each fold of stars."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -61,7 +62,7 @@ def learnt(
     side = frames[0].side
     start = Dictionary(with_round_changes(seeing, _N_GENERIC), side)
     stack = np.mean([stars.stack() for stars in frames], axis=0)
-    first = [stars[: _FIRST_STARS // len(frames)] for stars in frames]
+    first = [stars[: math.ceil(_FIRST_STARS / len(frames))] for stars in frames]
     mean = seeing.alpha[0] + _corrections(first, [0.0] * len(first), start, stack, seeing.alpha[0])[-1]
     mean = normalised(mean, side)
     dictionary = Dictionary(components_about(mean, seeing, side, spread, _N_FIRST), side)
@@ -137,8 +138,10 @@ def _corrections(
     for stars, difference in zip(frames, differences, strict=True):
         targets = stars.samples / stars.flux[:, None] - difference
         lines = (functions.values(pixels - stars.offsets[:, :, None]) @ bumps.lines).astype(np.float32)
+        lines[np.abs(lines) < 1e-6] = 0  # their products would be denormal numbers, which are slow
         for fold in range(min(N_FOLDS, len(stars))):
             members = np.flatnonzero(stars.folds == fold)
+            sums = np.zeros((len(scales), len(scales)), np.float32)
             for part in chunks(stars[members]):
                 index = members[part]
                 some, rows = stars[index], np.empty((len(index), side, side, len(scales)), np.float32)
@@ -148,8 +151,8 @@ def _corrections(
                 flat[:, :, : count + 1] = smooth = start.rows(some)
                 flat[:, :, -1] = targets[index] - smooth[:, :, -1]
                 flat *= (np.sqrt(some.weights) * some.flux[:, None])[:, :, None].astype(np.float32)
-                flat[np.abs(flat) < 1e-12] = 0  # their squares would be denormal numbers, which are slow
-                normals[fold] += blas.ssyrk(1.0, flat.reshape(-1, len(scales)).T)
+                blas.ssyrk(1.0, flat.reshape(-1, len(scales)).T, 1.0, sums.T, overwrite_c=True)
+            normals[fold] += sums.T
     normals = (normals + np.triu(normals, 1).swapaxes(1, 2)) * np.outer(scales, scales)
     total = normals.sum(axis=0)
     # Single precision leaves errors of 10⁻⁷ of the diagonal.

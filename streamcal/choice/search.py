@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,9 +20,12 @@ from streamcal.model.spec import Dependence, Geometry, ModelSpec
 _WIDTHS = (0.2, 0.5, 1.0, 2.5, 6.0, 15.0)
 _COUNTS = (5, 7, 15, 23, 31, 47)  # with the mean, most fill the kernels' tiles of eight
 _USUAL_COUNT = 15  # fewer leave little room for the frames that are still to come
+_MOST_SHARED_COUNT = 31  # a frame that needs more is better off with a model of its own
 _MOST_PARAMETERS = 1000
 _PLENTY_OF_STARS = 300  # with more, a basis that is learnt from them has little noise to lose by
-_STARS_A_TERM, _STARS_A_PILOT_TERM = 3, 4
+_STARS_A_TERM, _STARS_A_PILOT_TERM, _MOST_PILOT_TERMS = 3, 4, 10
+# Several frames share this many samples, but keep at least these many stars.
+_SHARED_SAMPLES, _FEWEST_OF_FIRST, _FEWEST_SHARED = 120_000, 150, 45
 # To replace another, a model must gain this many standard errors, and this share of χ²: less is often chance.
 _LEAST_SIGMA, _LEAST_GAIN = 0.5, 0.0005
 
@@ -62,33 +65,55 @@ def choose(
         For a basis that is learnt from the stars, the logarithm of the most by which the size of a later
         star may differ from theirs. None to learn no basis.
     """
-    n_stars = float(np.median([len(stars) for stars in frames]))
-    forms = ladder(dependences, n_stars / _STARS_A_TERM)
-    pilot = [form for form in ladder(dependences, min(n_stars / _STARS_A_PILOT_TERM, 10)) if form.is_product][
-        -1
-    ]
-    frames = [stars.weighed_roughly(stars.stack()) for stars in frames]
+    frames = [stars.weighed_roughly(stars.stack()) for stars in _within_budget(frames)]
+    fewest = min(len(stars) for stars in frames)
+    forms = ladder(dependences, len(frames[0]) / _STARS_A_TERM)
+    pilots = ladder(dependences, min(fewest / _STARS_A_PILOT_TERM, _MOST_PILOT_TERMS))
+    pilot = [form for form in pilots if form.is_product][-1]
+    # Frames that were cut short would ask for too low an order.
+    whole = [stars for stars in frames if 2 * len(stars) > len(frames[0])]
     if spread is None:
-        return _best_form(learning.generic(frames, seeing, pilot)[0], frames, forms)
+        candidate = learning.generic(frames, seeing, pilot)[0]
+        return _for_all(_best_form(candidate, whole, forms), candidate, frames, pilot)
     candidate, fits = learning.learnt(frames, seeing, pilot, spread)
-    best = _best_form(candidate, frames, forms)
+    best = _best_form(candidate, whole, forms)
     if best.form.order > max(pilot.order, 3):
         # What the pilot could not follow has gone into the basis as noise.
         candidate, fits = learning.learnt(frames, seeing, best.form, spread)
         best = _best_prior(
-            candidate, frames, best.form, best.prior_width, max(best.n_components, _USUAL_COUNT)
+            candidate, whole, best.form, best.prior_width, max(best.n_components, _USUAL_COUNT)
         )
-    if n_stars * len(frames) > _PLENTY_OF_STARS:
+    if sum(map(len, frames)) <= _PLENTY_OF_STARS:
+        generic = learning.generic_for(fits, seeing)
+        if (plain := _best_prior(generic, whole, best.form, 1.0, _COUNTS[-1])).beats(best):
+            best, candidate = plain, generic
+    return _for_all(best, candidate, frames, pilot)
+
+
+def _within_budget(frames: Sequence[Stars]) -> list[Stars]:
+    """Richest first. That one shows how the PSF varies over the field, and the others only how over time."""
+    first, *others = sorted(frames, key=len, reverse=True)
+    budget = _SHARED_SAMPLES // first.side**2 // 2
+    if not others:
+        return [first]
+    most = max(budget // len(others), _FEWEST_SHARED)
+    return [first[: max(budget, _FEWEST_OF_FIRST)], *(stars[:most] for stars in others)]
+
+
+def _for_all(best: Choice, candidate: Candidate, frames: Sequence[Stars], pilot: Form) -> Choice:
+    """With components enough for the frames that had no say in the form."""
+    if len(best.scores) == sum(map(len, frames)):
         return best
-    plain = _best_prior(learning.generic_for(fits, seeing), frames, best.form, 1.0, _COUNTS[-1])
-    return plain if plain.beats(best) else best
+    form = min(best.form, pilot, key=lambda one: one.size)
+    most = min(_MOST_PARAMETERS // best.form.size, _MOST_SHARED_COUNT)
+    count = _best_prior(candidate, frames, form, best.prior_width, most, (best.prior_width,)).n_components
+    return replace(best, n_components=max(best.n_components, count))
 
 
 def _best_form(candidate: Candidate, frames: Sequence[Stars], forms: list[Form]) -> Choice:
     """Up the ladder, until two more orders have brought nothing. One may not, if the field is symmetric."""
-    most = (
-        23 if candidate.is_learnt else 31
-    )  # more seldom change which form is best, and cost most of the time
+    # More components seldom change which form is best, and cost most of the time.
+    most = 23 if candidate.is_learnt else 31
     best = _best_prior(candidate, frames, forms[0], 1.0, most)
     for form in forms[1:]:
         if form.order + form.n_knots > best.form.order + best.form.n_knots + 2:
@@ -102,7 +127,14 @@ def _best_form(candidate: Candidate, frames: Sequence[Stars], forms: list[Form])
     )
 
 
-def _best_prior(candidate: Candidate, frames: Sequence[Stars], form: Form, start: float, most: int) -> Choice:
+def _best_prior(
+    candidate: Candidate,
+    frames: Sequence[Stars],
+    form: Form,
+    start: float,
+    most: int,
+    widths: Sequence[float] = _WIDTHS,
+) -> Choice:
     """Downhill from a width, each with its best number of components."""
     available = candidate.grams[0][0].shape[1] - 1 + N_SHIFTS
     counts = sorted(
@@ -135,4 +167,4 @@ def _best_prior(candidate: Candidate, frames: Sequence[Stars], form: Form, start
             best = one if one.beats(best) else best
         return best
 
-    return scored(downhill(lambda width: scored(width).scores.mean(), _WIDTHS, start, _LEAST_GAIN))
+    return scored(downhill(lambda width: scored(width).scores.mean(), widths, start, _LEAST_GAIN))

@@ -14,8 +14,9 @@ from streamcal.model.windows import Windows
 
 N_FOLDS = 5
 ERROR_FLOOR = 0.01
+_MOST_STACKED = 100
 # The brightest stars of a frame stand for all, up to this many samples, but no fewer than this many stars.
-_MOST_SAMPLES, _ENOUGH_STARS = 150_000, 100
+_MOST_SAMPLES, _ENOUGH_STARS = 200_000, 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +78,6 @@ class Stars:
         arrays = (self.offsets[index], self.flux[index], self.weights[index])
         return Stars(self.samples[index], self.variance[index], places, *arrays)
 
-    def share(self, n_frames: int) -> "Stars":
-        """The brightest, so that this many frames together cost about as much as one."""
-        return self[: max(_MOST_SAMPLES // self.samples.shape[1] // n_frames, _ENOUGH_STARS)]
-
     @property
     def side(self) -> int:
         return math.isqrt(self.samples.shape[1])
@@ -90,15 +87,15 @@ class Stars:
         """Dealt out by brightness, so that the folds are alike."""
         return np.arange(len(self)) % N_FOLDS
 
-    def windows(self, step: tuple[float, float] = (0, 0)) -> Windows:
-        """Their locations, moved by `step`, as the kernels take them."""
+    def windows(self) -> Windows:
+        """Their locations, as the kernels take them."""
         windows = Windows.zeros(len(self), 0, 0)
-        windows.source_al[:], windows.source_ac[:] = (self.offsets + step).T
+        windows.source_al[:], windows.source_ac[:] = self.offsets.T
         return windows
 
     def stack(self) -> Floats:
         """(side, side): the median of the brighter stars, adding up to 1. It assumes no shape."""
-        bright = self[: min(max(len(self) // 2, 15), _ENOUGH_STARS)]
+        bright = self[: min(max(len(self) // 2, 15), _MOST_STACKED)]
         shares = np.where(np.isfinite(bright.variance), bright.samples / bright.flux[:, None], np.nan)
         shares[:, np.isnan(shares).all(axis=0)] = 0
         median = np.nanmedian(shares, axis=0).reshape(self.side, self.side)

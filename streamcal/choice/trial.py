@@ -13,7 +13,7 @@ from streamcal.model.compiled import Model
 from streamcal.model.spec import count_coefficients
 
 _SIGMA = 3.5
-_MOST_LEFT = 0.01  # of the peak
+_MOST_LEFT = 0.015  # of the peak
 _MOST_MISSED = 0.1  # of χ²
 _STARS_FOR_CURVATURE = 27
 _ENOUGH_STARS, _STARS_A_TERM = 100, 12  # the brightest show a misfit best

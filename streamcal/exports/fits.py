@@ -17,6 +17,7 @@ from streamcal.model.estimate import Estimate, model_of
 
 # `&` continues a long value, and `'` trips readers when such a value is split at it.
 _PLAIN = "".join(sorted(set(string.punctuation) - set("%&'")))
+_BLOCK_BYTES = 2880
 
 
 def encode_image(
@@ -44,9 +45,23 @@ def encode_image(
         hdu.header["GRID_X"], hdu.header["GRID_Y"] = _text(grid.x_name), _text(grid.y_name)
         for plane, (x, y) in enumerate(zip(grid.x, grid.y, strict=True)):
             hdu.header[f"DET_YX{plane}"] = f"({x:.10g}, {y:.10g})", "(x, y), as photutils reads it"
-        columns = [fits.Column(_text(name)[:68], "D", array=values) for name, values in varied.items()]
-        hdus.append(fits.BinTableHDU.from_columns(columns, name="GRID"))
+        rows = np.column_stack(list(varied.values())).astype(">f8")
+        header = table_header("GRID", {_text(name)[:68]: "D" for name in varied}, rows[0].nbytes, len(rows))
+        hdus.append(table_of(header, rows.tobytes()))
     return file_content(hdus)
+
+
+def table_header(name: str, formats: Mapping[str, str], row_bytes: int, n_rows: int) -> Any:
+    cards = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": row_bytes, "NAXIS2": n_rows}
+    cards |= {"PCOUNT": 0, "GCOUNT": 1, "TFIELDS": len(formats)}
+    for number, (column, form) in enumerate(formats.items(), 1):
+        cards |= {f"TTYPE{number}": column, f"TFORM{number}": form}
+    return fits.Header(cards | {"EXTNAME": name})
+
+
+def table_of(header: Any, rows: bytes) -> Any:
+    """From bytes, because astropy takes half a second to write a long row that it is given as an array."""
+    return fits.BinTableHDU.fromstring(header.tostring().encode() + rows + bytes(-len(rows) % _BLOCK_BYTES))
 
 
 def file_content(hdus: list[Any]) -> bytes:

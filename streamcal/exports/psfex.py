@@ -9,7 +9,7 @@ import numpy as np
 from astropy.io import fits
 
 from streamcal.arrays import Floats
-from streamcal.exports.fits import describe_origin, describe_values, file_content
+from streamcal.exports.fits import describe_origin, describe_values, file_content, table_header, table_of
 from streamcal.exports.grid import position_names, require_pixels, to_image_axes, to_pixels
 from streamcal.figures.widths import view
 from streamcal.model.estimate import Estimate, fine_images, model_of
@@ -23,7 +23,6 @@ _N_POINTS = 23  # along each axis: about twice what the highest degree needs
 # Readers interpolate with Lanczos kernels, which are good to 0.1 % at this many points to a Gaussian's σ.
 _POINTS_A_SIGMA = 3.2
 _MAX_OVERSAMPLE = 8
-_FITS_BLOCK = 2880
 
 
 @dataclass(frozen=True)
@@ -119,7 +118,8 @@ def encode_psfex(solution: Estimate, polynomial: Polynomial, oversample: int | N
     oversample = polynomial.oversample if oversample is None else oversample
     images = fine_images(model_of(solution), polynomial.amplitudes, polynomial.windows, oversample)
     planes = _with_wings(to_image_axes(images, polynomial.scan), oversample)
-    header = _table_header(planes)
+    header = table_header("PSF_DATA", {"PSF_MASK": f"{planes.size}E"}, 4 * planes.size, 1)
+    header["TDIM1"] = str(planes.shape[::-1])
     header["LOADED"] = solution.n_used + solution.n_rejected, "stars of the interval"
     header["ACCEPTED"] = solution.n_used, "those that were fitted"
     header["CHI2"] = solution.chi2 / solution.dof if solution.dof > 0 else 0.0, "a degree of freedom"
@@ -138,16 +138,7 @@ def encode_psfex(solution: Estimate, polynomial: Polynomial, oversample: int | N
     primary = fits.PrimaryHDU()
     describe_origin(primary.header, solution)
     describe_values(primary.header, polynomial.fixed)
-    data = planes.astype(">f4").tobytes()
-    table = fits.BinTableHDU.fromstring(header.tostring().encode() + data + bytes(-len(data) % _FITS_BLOCK))
-    return file_content([primary, table])
-
-
-def _table_header(planes: Floats) -> Any:
-    """Of one cell that holds all planes. Given the array, astropy takes half a second to write so long a row."""
-    layout = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": 4 * planes.size, "NAXIS2": 1}
-    column = {"TTYPE1": "PSF_MASK", "TFORM1": f"{planes.size}E", "TDIM1": str(planes.shape[::-1])}
-    return fits.Header(layout | {"PCOUNT": 0, "GCOUNT": 1, "TFIELDS": 1} | column | {"EXTNAME": "PSF_DATA"})
+    return file_content([primary, table_of(header, planes.astype(">f4").tobytes())])
 
 
 def _terms(x: Floats, y: Floats, degree: int) -> Floats:

@@ -226,9 +226,8 @@ class Instrument:
         )
 
     def _spec(self, entry: Document) -> ModelSpec:
-        key = repr(
-            [entry.get(key) for key in ("samples", "binning", "model", "components", "gate", "tau_order")]
-        )
+        names = "samples", "binning", "model", "components", "gate", "tau_order", "mosaic"
+        key = repr([entry.get(name) for name in names])
         if key not in self._specs:
             self._specs[key] = self._build_spec(entry)
         return self._specs[key]
@@ -261,7 +260,14 @@ class Instrument:
                 if "reference" in found
             ),
             prior_width=model["prior_width"],
+            mosaic=tuple(value for row in entry.get("mosaic", ()) for value in row),
         )
+        if spec.mosaic and not (
+            {"x", "y"} <= self.document["dependences"].keys()
+            and geometry.kind == "psf"
+            and geometry.size % 2 == geometry.bin_al * geometry.bin_ac == 1
+        ):
+            raise StreamcalError("`mosaic` needs the dependences `x` and `y`, and odd, unbinned 2D windows.")
         if spec.n_parameters > limits.MAX_PARAMETERS:
             raise StreamcalError(
                 f"`models.{entry['model']}` has {spec.n_parameters:,} parameters; the limit is "

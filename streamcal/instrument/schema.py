@@ -122,6 +122,7 @@ _UNIT_KEYS: dict[str, tuple[Check, Any]] = {
     "model": (_TEXT, _REQUIRED),
     "components": (_whole(3, 1000), _REQUIRED),
     "read_noise": (_number(0, 1e6), 0.0),
+    "mosaic": (_list(_list(_number(0.01, 4), 2), 2), None),
     "gate": (_TEXT, None),
     "tau_order": (_TAU_ORDER, None),
     "borrows": (_TEXT, None),

@@ -96,11 +96,16 @@ class Estimate:
         )
 
     def profile(self, **where: ArrayLike) -> Floats:
-        """The profile of unit flux on the unit's window: (..., n_al, n_ac), or (..., n_al) for an LSF."""
+        """The profile of unit flux on the unit's window: (..., n_al, n_ac), or (..., n_al) for an LSF.
+
+        For a unit with a `mosaic`, `x`, `y`, `source_al` and `source_ac` together place the window on the
+        detector. It then holds what the raw pixels there record.
+        """
         windows, shape = self._model.windows(where)
         geometry = self._model.spec.geometry
         samples = (geometry.n_al,) if geometry.kind == "lsf" else (geometry.n_al, geometry.n_ac)
-        return self._model.evaluate(self.coefficients, windows).reshape(shape + samples)
+        values = self._model.evaluate(self.coefficients, windows) * self._response(where, shape)
+        return values.reshape(shape + samples)
 
     def image(self, oversample: int = 4, **where: ArrayLike) -> Floats:
         """`profile` on a finer grid that spans the window, with odd sides and the source on its middle point.
@@ -132,8 +137,23 @@ class Estimate:
         The rows are integrated over τ before they are squared, which keeps the terms between TDI lines.
         """
         windows, shape = self._model.windows(where)
-        result = _outer(self._model.rows(windows)[:, :, :-1] @ self._covariance_root())
+        rows = self._model.rows(windows)[:, :, :-1] * self._response(where, shape)[:, :, None]
+        result = _outer(rows @ self._covariance_root())
         return result.reshape(shape + result.shape[1:])
+
+    def _response(self, where: dict[str, ArrayLike], shape: tuple[int, ...]) -> Floats:
+        """(windows, samples): that of a colour mosaic's pixels, or ones if the windows are not placed on one."""
+        spec, names = self._model.spec, ("y", "source_al", "x", "source_ac")
+        if not (spec.mosaic and where.keys() >= set(names)):
+            return np.ones((1, 1))
+        y, al, x, ac = (
+            np.broadcast_to(np.asarray(where[name], float), shape).reshape(-1, 1) for name in names
+        )
+        rows, columns = (
+            (np.rint(centre) + np.arange(side) - side // 2).astype(np.intp) % 2
+            for centre, side in ((y - al, spec.geometry.n_al), (x - ac, spec.geometry.n_ac))
+        )
+        return np.take(spec.mosaic, 2 * rows[:, :, None] + columns[:, None]).reshape(len(rows), -1)
 
     def _weights_of(self, coefficients: Floats, tau: float | None, where: dict[str, ArrayLike]) -> Floats:
         spec = self._model.spec

@@ -92,6 +92,8 @@ class ModelSpec:
         Where the non-chromatic constraint puts the shifts at zero. Empty for no constraint.
     prior_width : float
         The prior's standard deviation, in units of each component's scale.
+    mosaic : tuple of 4 floats, or empty
+        What a colour camera's pixels were divided by, at 2 (y mod 2) + (x mod 2).
     """
 
     geometry: Geometry
@@ -103,6 +105,7 @@ class ModelSpec:
     shift_tau_order: int = 1
     reference: tuple[tuple[int, float], ...] = ()
     prior_width: float = 3.0
+    mosaic: tuple[float, ...] = ()
 
     @property
     def n_shifts(self) -> int:

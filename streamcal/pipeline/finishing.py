@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
@@ -43,7 +44,7 @@ def calibrate(record: Record, number: int, threads: int, advance: Advance) -> No
         raise StreamcalError(f"{path} has taken windows from elsewhere, and cannot go on. Use a new folder.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", StreamcalWarning)  # each frame's own doubts say it better
-        with Calibrator(store=path, threads=threads, memory="256MB") as calibrator:
+        with Calibrator(store=path, fold="condensed", threads=threads, memory="256MB") as calibrator:
             for start in range(taken, len(entries), _FRAMES_A_COMMIT):
                 some = entries[start : start + _FRAMES_A_COMMIT]
                 calibrator.update(windows_of(record, some), position=start + len(some))
@@ -57,11 +58,11 @@ def windows_of(record: Record, entries: list[Entry]) -> pa.RecordBatchReader:
 
 
 def solution_of(reader: Reader, entry: Entry) -> Solution:
-    if (
-        solution := reader.solution(entry.unit, entry.time)
-    ) is None or not solution.start <= entry.time < solution.stop:
+    """The store holds a unit's last interval open, but an image is whole and its solution final."""
+    solution = reader.solution(entry.unit, entry.time)
+    if solution is None or not solution.start <= entry.time < solution.stop:
         raise StreamcalError(f"{reader.path} has lost the solution for {entry.image}. Use a new folder.")
-    return solution
+    return replace(solution, provisional=False)
 
 
 def export(record: Record, number: int, spread: Map, advance: Advance) -> None:

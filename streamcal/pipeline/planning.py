@@ -35,8 +35,8 @@ Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 _COUNTED = "image"  # the unit of time where the images have no clock
 _SMALLEST_SHARE = 0.7  # of a store's range of x and y, that an image must fill
-_SEEING_PROFILES = 120  # enough for a basis that is only a start
-_N_CHOOSING, _N_COMPARED = 4, 48  # frames that choose a unit's model, and those that they are picked from
+_SEEING_PROFILES = 96  # enough for a basis that is only a start
+_N_CHOOSING, _N_COMPARED = 7, 48  # frames that choose a unit's model, and those that they are picked from
 
 
 @dataclass
@@ -209,14 +209,16 @@ def _unlike(camera: Camera, frames: list[Waiting]) -> list[Stars]:
     rich = sorted(
         (one for one in frames if one.frame.n_stars >= usual / 2), key=lambda one: sum(one.frame.fwhm)
     )
-    rich = [rich[place] for place in np.unique(np.linspace(0, len(rich) - 1, _N_COMPARED).round().astype(int))]
+    rich = [
+        rich[place] for place in np.unique(np.linspace(0, len(rich) - 1, _N_COMPARED).round().astype(int))
+    ]
     stacks = np.array([_stars(camera, one).stack().ravel() for one in rich])
     picked = [0]
     while len(picked) < min(_N_CHOOSING, len(rich)):
         distances = np.linalg.norm(stacks[:, None] - stacks[picked], axis=2).min(axis=1)
         distances[picked] = -1
         picked.append(int(np.argmax(distances)))
-    return [_stars(camera, rich[place]).share(len(picked)) for place in sorted(picked)]
+    return [_stars(camera, rich[place]) for place in sorted(picked)]
 
 
 def _choose_and_try(

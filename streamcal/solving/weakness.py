@@ -12,14 +12,15 @@ from streamcal.model.windows import Windows
 
 # Formal errors trust that every window is a single star. A handful cannot outvote one that is not.
 _FEWEST_WINDOWS = 7
-_LARGEST_ERROR = 0.02  # of the peak
+# Shares of the peak. A polynomial is always least sure in the corners, even where it serves well.
+_LARGEST_RMS_ERROR, _LARGEST_ERROR = 0.025, 0.04
 _PLACES = (0.1, 0.5, 0.9)  # shares of each dependence's range
 _MOST_POINTS = 27
 _N_SAMPLES = 3
 
 
 def is_weak(model: Model, coefficients: Floats, root: Floats, n_data: float, misfit: float) -> bool:
-    """Whether there are too few windows, or the core's standard error is too large at some place.
+    """Whether there are too few windows, or the core's standard error is too large, overall or somewhere.
 
     Parameters
     ----------
@@ -39,8 +40,8 @@ def is_weak(model: Model, coefficients: Floats, root: Floats, n_data: float, mis
         1.0 * (np.arange(spec.n_components) >= spec.n_shifts), np.ones(MAX_TAU_ORDER)
     )
     errors = np.linalg.norm((rows[:, :, :-1] * is_shape).reshape(-1, len(root)) @ root, axis=1)
-    errors = errors.reshape(len(rows), -1)
-    return not np.all(errors.max(axis=1) * np.sqrt(max(misfit, 1)) < _LARGEST_ERROR * peaks)
+    shares = errors.reshape(len(rows), -1).max(axis=1) * np.sqrt(max(misfit, 1)) / np.maximum(peaks, 1e-300)
+    return not (np.sqrt(np.mean(shares**2)) < _LARGEST_RMS_ERROR and shares.max() < _LARGEST_ERROR)
 
 
 @functools.lru_cache(maxsize=128)
