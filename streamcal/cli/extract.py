@@ -46,9 +46,7 @@ _IMAGE_OPTIONS = (
         "--min-snr",
         type=float,
         metavar="X",
-        default=30,
-        show_default=True,
-        help="Leave out stars of a lower signal-to-noise ratio.",
+        help="Leave out stars of a lower signal-to-noise ratio.  [default: 30; 20 if not linear]",
     ),
     click.option(
         "--scan",

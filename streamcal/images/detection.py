@@ -18,6 +18,7 @@ _WIDEST_SIGMA = 30.0
 # In σ of the smoothed image: where a source ends, and how far a peak must rise above that or its saddle.
 _LIT_SIGMA, _PEAK_SIGMA = 2.5, 5.0
 _SHALLOW = 0.7  # a peak whose saddle has more than this share of its height is a bump on a ring or a trail
+_THINNEST = 0.16  # pixels²: the variance across a track; a star of FWHM 0.7 pixels has more
 _SHARPEST = 0.06  # of the peak, one pixel away. A Gaussian of FWHM 0.8 pixels keeps more.
 
 
@@ -48,6 +49,16 @@ class Sources:
     def bad_share(self) -> Floats:
         return self.shapes[:, BAD_SHARE]
 
+    def star_length(self) -> float:
+        """A rough FWHM along the longer axis, from the sources of the highest peaks that are no defects."""
+        shapes = self.shapes[self.is_measured & ~self.is_sharp & (self.snr > 15)]
+        if not len(shapes):
+            return math.inf
+        shapes = shapes[np.argsort(-shapes[:, FLUX] / sigma_of(shapes))[: max(10, len(shapes) // 3)]]
+        middle = (shapes[:, XX] + shapes[:, YY]) / 2
+        longer = middle + np.hypot(shapes[:, XX] - middle, shapes[:, XY])
+        return float(fwhm_of(np.sqrt(np.percentile(longer, 40))))
+
 
 def sigma_of(shapes: Floats) -> Floats:
     """On the smoothed image."""
@@ -74,7 +85,8 @@ def _in_tile(sky: Sky, box: Box, own: Box, footprints_out: Array) -> tuple[Array
     heights, sigma = smooth[rows, columns], SMOOTHED_NOISE * sky.correlation * noise[rows, columns]
     stands = heights - saddles > _PEAK_SIGMA * sigma
     owners = _owners(stands, meets)
-    stands &= ~_lobes(stands, owners, meets, saddles / heights[owners[meets]], sums, rows, columns)
+    is_sharp = _is_sharp(light, rows, columns, noise[rows, columns])
+    stands &= ~_lobes(stands & ~is_sharp, owners, meets, saddles / heights[owners[meets]], sums, peaks)
     stands &= saddles < _SHALLOW * heights
     owners = _owners(stands, meets)
 
@@ -98,9 +110,11 @@ def _in_tile(sky: Sky, box: Box, own: Box, footprints_out: Array) -> tuple[Array
     # The weight on the image itself is wider than on the smoothed one.
     width = sigma_of(shapes) ** 2
     snr = shapes[:, FLUX] * np.sqrt(width + BLUR) / (math.sqrt(4 * math.pi) * width * noise[rows, columns])
-    is_sharp = _is_sharp(light, rows, columns, noise[rows, columns])
+    middle = (shapes[:, XX] + shapes[:, YY]) / 2
+    spread = np.hypot(shapes[:, XX] - middle, shapes[:, XY])
+    is_track = is_measured & (middle - spread < BLUR + _THINNEST) & (spread > 0.3 * middle)
     shapes[:, [X, Y]] += box[1].start, box[0].start
-    return shapes, snr, is_measured, is_sharp, is_saturated
+    return shapes, snr, is_measured, is_sharp[chosen] | is_track, is_saturated
 
 
 def _owners(stands: Array, meets: Array) -> Array:
@@ -111,25 +125,36 @@ def _owners(stands: Array, meets: Array) -> Array:
     return owners
 
 
-def _lobes(
-    stands: Array, owners: Array, meets: Array, depths: Array, sums: Floats, rows: Array, columns: Array
-) -> Array:
-    """Peaks that are parts of a star: most bright sources have one, at much the same distance.
+def _lobes(stands: Array, owners: Array, meets: Array, depths: Array, sums: Floats, peaks: Array) -> Array:
+    """Peaks that are parts of a star: most bright sources have one, at the same offset and as bright.
 
     A jolt to the telescope doubles every star, and its spider cuts a doughnut into arcs.
     """
     light, mains = np.bincount(owners, sums[:, kernels.LIGHT], len(owners)), owners[meets]
-    distances = np.hypot(rows - rows[mains], columns - columns[mains])
-    joined = stands & (depths > 0.05) & (light > 0.1 * light[mains])
-    tops = np.flatnonzero(stands & ~joined)
-    tops = tops[light[tops] > 0.03 * np.median(light[tops[:5]])][:40] if len(tops) else tops
-    lobes = np.flatnonzero(joined & np.isin(mains, tops))
-    if len(lobes) >= 3:
-        usual = np.median(distances[lobes])
-        lobes = lobes[np.abs(distances[lobes] - usual) < 1 + 0.4 * usual]
-    if len(np.unique(mains[lobes])) < max(3, 0.6 * len(tops)):
+    joined = stands & stands[mains] & (depths > 0.05) & (light > 0.1 * light[mains])
+    wholes = _owners(~joined, mains)
+    tops, totals = np.flatnonzero(stands & ~joined), np.bincount(wholes, light, len(wholes))
+    tops = tops[np.argsort(-totals[tops])[:40]]
+    tops = tops[totals[tops] > 0.1 * np.median(totals[tops[:5]])] if len(tops) else tops
+    lobes, least = np.flatnonzero(joined & np.isin(wholes, tops))[:400], max(3, 0.6 * len(tops))
+    if len(np.unique(wholes[lobes])) < least:
         return np.zeros_like(stands)
-    return np.asarray(joined & (depths > 0.4 * np.median(depths[lobes])) & (distances < 1 + 2 * usual))
+    places = peaks @ [1j, 1]
+    moments = sums[:, kernels.POWER_X] + 1j * sums[:, kernels.POWER_Y] + places * sums[:, kernels.POWER]
+    power, x, y = (
+        np.bincount(owners, one, len(owners)) for one in (sums[:, kernels.POWER], moments.real, moments.imag)
+    )
+    centres = (x + 1j * y) / np.maximum(power, 1e-30)
+    offsets, ratios = centres - centres[mains], np.log(light[lobes] / light[mains[lobes]])
+    own = offsets[lobes]
+    apart = np.minimum(np.abs(own[:, None] - own), np.abs(own[:, None] + own))
+    alike = (apart < 0.5 + 0.25 * np.abs(own[:, None])) & (np.abs(ratios[:, None] - ratios) < 0.4)
+    n_wholes = (alike.astype("f4") @ (wholes[lobes, None] == tops).astype("f4") > 0).sum(axis=1)
+    if n_wholes.max() < least:
+        return np.zeros_like(stands)
+    usual = lobes[alike[np.argmax(n_wholes)]]
+    is_near = np.abs(offsets) < 1 + 2 * np.median(np.abs(offsets[usual]))
+    return np.asarray(joined & is_near & (depths > 0.4 * np.median(depths[usual])))
 
 
 def _first_guess(sums: Floats, owners: Array, rows: Array, columns: Array, chosen: Array) -> Floats:

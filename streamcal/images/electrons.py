@@ -40,7 +40,7 @@ def in_electrons(
         gain, doubts = sky.plane_gain, []
     else:
         gain, doubts = _checked_gain(pixels.gain, photons, sky)
-    background = (sky.level.at(stars.row, stars.column) + stars.pedestal) * gain
+    background = (sum(level.at(stars.row, stars.column) for level in sky.levels) + stars.pedestal) * gain
     if pixels.removed_sky is not None:
         background += pixels.removed_sky[stars.row, stars.column] * (gain / sky.counts)
     samples, variance, middle = stars.samples, stars.sky_variance, stars.sky_variance.shape[1] // 2

@@ -138,7 +138,7 @@ def extract(
     read_noise: float | None = None,
     saturation: float | None = None,
     fwhm: float | None = None,
-    min_snr: float = 30.0,
+    min_snr: float | None = None,
     scan: str | None = None,
     line_seconds: float | None = None,
     time_key: str | None = None,

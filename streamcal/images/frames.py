@@ -102,6 +102,8 @@ class Frame:
         Every detection: `x`, `y`, `flux`, `fwhm`, `snr`, and the `verdict`, which is `star` for a window.
     doubts : tuple of str
         Sentences for the user, without the image's name.
+    mosaic : four floats or None
+        A colour mosaic's mean response to stars, at [2 × (y % 2) + x % 2], which the windows are free of.
     """
 
     image: Image
@@ -113,6 +115,7 @@ class Frame:
     fwhm: tuple[float, float] = (0.0, 0.0)
     n_stars: int = 0
     dropped: Counter[str] = field(default_factory=Counter)
+    mosaic: tuple[float, ...] | None = None
 
     @property
     def size(self) -> int:

@@ -52,13 +52,15 @@ class Surface:
     shape: tuple[int, ...]
 
     @classmethod
-    def through(cls, values: Floats, usable: Array, shape: tuple[int, ...]) -> "Surface":
+    def through(
+        cls, values: Floats, usable: Array, shape: tuple[int, ...], may_stand_out: bool = False
+    ) -> "Surface":
         """Fills the cells that are not `usable` from their neighbours, and takes out those that stand out."""
         values, known = np.where(usable, values, 0.0), usable
         while known.any() and not known.all():
             total, count = _neighbourhoods(np.pad([values, known], ((0,), (1,), (1,)))).sum(axis=0)
             values, known = np.where(known, values, total / np.maximum(count, 1)), count > 0
-        if min(values.shape) >= 3:
+        if min(values.shape) >= 3 and not may_stand_out:
             # A median alone would flatten the top of a vignetted sky.
             around = _neighbourhoods(_extended(values, 1))
             bends = np.abs(around[[1, 3]] + around[[7, 5]] - 2 * values)[:, 1:-1, 1:-1].ravel()

@@ -14,7 +14,7 @@ _MOST_SCATTER = 0.12
 # Galaxies and pairs lie on one side of the locus only.
 _SMALLER_SIGMA, _LARGER_SIGMA, _SHAPE_SIGMA = 4.0, 3.2, 4.0
 # The numbers of leading `_terms` that make a sensible surface, and the sources that each term needs.
-_COUNTS, _SOURCES_A_TERM = np.array([1, 3, 4, 6, 7, 11, 15]), 3
+_COUNTS, _SOURCES_A_TERM = np.array([1, 3, 4, 6, 7, 11, 15]), 2.3
 _LEAST_FOR_SKEW = 24
 _RIPPLE = 0.06  # what its phase does to the values of a point with no width at all
 _LEAST_FOR_PHASE, _UNDERSAMPLED = 8, 0.2  # sources, and the size below which their phase shows in it

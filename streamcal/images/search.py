@@ -12,11 +12,14 @@ import numpy as np
 from streamcal.arrays import Array, Floats
 from streamcal.images.detection import BLUR, SIGMA_TO_FWHM, fwhm_of
 from streamcal.images.locus import Locus, Points, follow
+from streamcal.images.seeds import TIGHT, USUAL, Seeds
 
-_MOST_POINTS, _MOST_SEEDS, _MOST_LOCI = 600, 150, 5
-_SEED_WIDTH = 0.015
-# A locus's scatter: that of stars in any camera that we have seen, and that beyond which it is of galaxies.
-_NARROW, _BROAD = 0.03, 0.06
+_MOST_POINTS, _MOST_KNOTS = 600, 4
+# A locus's scatter: that which no galaxies reach, that of stars in any camera that we have seen, and that
+# beyond which it is of galaxies. Stars' shapes agree better than their sizes.
+_SURE, _NARROW, _BROAD, _SHAPE_WEIGHT = 0.02, 0.03, 0.06, 1.5
+_ROUND = 0.0125  # a scatter of shapes that galaxies exceed
+_GALAXIES = np.array([0.25, 0.03, 0.03])  # how their values usually scatter
 _FEW = 4
 _DEFECT_FWHM = 2.8  # pixels; no hot pixel is wider, even after resampling
 _FWHM_RANGE = 0.3  # in its logarithm, around --fwhm
@@ -33,7 +36,10 @@ class Finding:
 
 @dataclass(frozen=True, eq=False)
 class _Crowd:
-    """`surprise` is how unlikely it is, in nats, that the sources around it would crowd so by chance."""
+    """`surprise` is how unlikely it is, in nats, that the sources around it would crowd so by chance.
+
+    A slice is cut out of a broader crowd: sources just too large for it are about as dense as its own.
+    """
 
     locus: Locus
     members: Array
@@ -42,123 +48,168 @@ class _Crowd:
     width: float
     surprise: float
     is_defect: bool
+    is_slice: bool
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """In order of brightness."""
+
+    points: Points
+    places: Floats
+    is_sharp: Array
+
+    def __getitem__(self, index: Array) -> "_Sample":
+        return _Sample(self.points[index], self.places[index], self.is_sharp[index])
+
+    def thinned(self) -> "_Sample":
+        """Sharp sources are mostly defects, and must not crowd out the others."""
+        sharp, others = np.flatnonzero(self.is_sharp), np.flatnonzero(~self.is_sharp)
+        return self[np.union1d(_spread(sharp, _MOST_POINTS // 3), _spread(others, _MOST_POINTS))]
 
 
 def find_locus(
     points: Points, places: Floats, is_sharp: Array, fwhm: float | None, is_listed: bool
 ) -> Finding:
     """`places` (n, 2) are in pixels. Sources that a catalogue lists need not prove themselves."""
-    order = np.argsort(-points.snr, kind="stable")
-    order = order[_spread(len(order), _MOST_POINTS)]
-    points, places, is_sharp = points[order], places[order], is_sharp[order]
-    may_seed = ~is_sharp
+    everything = _Sample(points, places, is_sharp)[np.argsort(-points.snr, kind="stable")]
     if fwhm is not None:
-        wanted = 0.5 * math.log((fwhm / SIGMA_TO_FWHM) ** 2 + 1 / 12 + BLUR)
-        may_seed = np.abs(points.values[:, 0] - wanted) < _FWHM_RANGE
-        if not may_seed.any():
-            return Finding(None, [], [f"No source has a FWHM near {fwhm:g} pixels. Check --fwhm."])
-    crowds = _crowds(points, places, is_sharp, may_seed)
-    defects = [crowd for crowd in crowds if crowd.is_defect]
-    if fwhm is not None:
-        misses = [abs(math.log(crowd.fwhm / math.hypot(fwhm, 0.68))) for crowd in crowds]
-        crowds = [crowd for crowd, miss in zip(crowds, misses, strict=True) if miss < _FWHM_RANGE]
-        if not crowds:
-            return Finding(follow(points[may_seed], np.ones(np.count_nonzero(may_seed), bool)), [], [])
-        nearness = [-0.5 * (miss / 0.1) ** 2 for miss in misses if miss < _FWHM_RANGE]
-        scores = [math.log(one.n / one.width**3) + near for one, near in zip(crowds, nearness, strict=True)]
-        return Finding(crowds[np.argmax(scores)].locus, [one.locus for one in defects], [])
-
-    others = ~np.any([is_sharp, *(crowd.members for crowd in defects)], axis=0)
-    crowds = [crowd for crowd in crowds if not crowd.is_defect and _is_credible(crowd, points, others)]
+        return _near(everything.thinned(), fwhm)
+    defects: list[Locus] = []
+    for _ in range(3):
+        sample = everything.thinned()
+        crowds = _crowds(sample, ~sample.is_sharp)
+        if not (found := [crowd.locus for crowd in crowds if crowd.is_defect]):
+            break
+        # Defects may be so many that the sample holds few stars, so look again without them.
+        defects += found
+        everything = everything[~np.any([_is_made_of(one, everything.points) for one in found], axis=0)]
+    others = ~np.any([sample.is_sharp, *(crowd.members for crowd in crowds if crowd.is_defect)], axis=0)
+    crowds = [one for one in crowds if not one.is_defect and _is_credible(one, sample.points, others)]
     best, doubts = _likeliest(crowds) if crowds else (None, [])
-    if best is not None and (best.width < _BROAD or is_listed):
-        locus = best.locus
-        if best.width > 1.3 * _NARROW:
-            doubts.append(
-                f"Its stars differ by {best.width:.0%} in size or shape, so some may be galaxies or blends. "
-                "Check them with --regions, and give --fwhm or --catalogue."
-            )
-    elif others.any() and (is_listed or np.count_nonzero(others) <= _FEW):
-        smallest = np.argmin(np.where(others, points.values[:, 0], np.inf))
-        locus = follow(points, np.arange(len(points)) == smallest)
-        if not is_listed:
-            doubts = ["It has too few sources to tell stars from galaxies, so the smallest are taken."]
-    elif others.any():
-        locus, doubts = None, [
-            f"Its {np.count_nonzero(others):,} bright sources share no one size and shape, as stars would: "
-            "they seem to be galaxies. If there are stars, give their --fwhm, or list them in a --catalogue."
-        ]  # fmt: skip
+    if best is not None and (best.locus.scatter.max() < _BROAD or is_listed):
+        return Finding(best.locus, defects, doubts or _doubts(best, sample.points, others, is_listed))
+    if others.any() and (is_listed or np.count_nonzero(others) <= _FEW):
+        smallest = np.argmin(np.where(others, sample.points.values[:, 0], np.inf))
+        doubt = "It has too few sources to tell stars from galaxies, so the smallest are taken."
+        locus = follow(sample.points, np.arange(len(others)) == smallest)
+        return Finding(locus, defects, [] if is_listed else [doubt])
+    if others.any():
+        doubt = (
+            f"Its {np.count_nonzero(~everything.is_sharp):,} bright sources share no one size and shape, as "
+            "stars would: they seem to be galaxies. If there are stars, give their --fwhm, or list them in a "
+            "--catalogue."
+        )
     else:
-        locus, doubts = None, [
+        doubt = (
             "Its bright sources are hot pixels or cosmic rays: too sharp, or all centred alike on their "
             "pixels. If they are stars, give their --fwhm."
-        ]  # fmt: skip
-    return Finding(locus, [crowd.locus for crowd in defects], doubts)
+        )
+    return Finding(None, defects, [doubt])
 
 
-def _spread(n: int, most: int) -> Array:
-    """Of n sources in order of brightness: the first third of `most`, and an even sample of the rest."""
-    if n <= most:
-        return np.arange(n)
-    return np.append(np.arange(most // 3), np.linspace(most // 3, n - 1, most - most // 3).astype(int))
+def _near(sample: _Sample, fwhm: float) -> Finding:
+    """The best locus of about the user's FWHM."""
+    wanted = 0.5 * math.log((fwhm / SIGMA_TO_FWHM) ** 2 + 1 / 12 + BLUR)
+    may_seed = np.abs(sample.points.values[:, 0] - wanted) < _FWHM_RANGE
+    if not may_seed.any():
+        return Finding(None, [], [f"No source has a FWHM near {fwhm:g} pixels. Check --fwhm."])
+    crowds = _crowds(sample, may_seed)
+    misses = {crowd: abs(math.log(crowd.fwhm / math.hypot(fwhm, 0.68))) for crowd in crowds}
+    scores = {
+        crowd: math.log(crowd.n / crowd.width**3) - 0.5 * (miss / 0.1) ** 2
+        for crowd, miss in misses.items()
+        if miss < _FWHM_RANGE
+    }
+    if not scores:
+        return Finding(follow(sample.points[may_seed], np.ones(np.count_nonzero(may_seed), bool)), [], [])
+    return Finding(max(scores, key=scores.__getitem__).locus, [c.locus for c in crowds if c.is_defect], [])
 
 
-def _crowds(points: Points, places: Floats, is_sharp: Array, may_seed: Array) -> list[_Crowd]:
-    """Follow a locus from all the sources together, and then from each densest knot that none explains."""
+def _spread(index: Array, most: int) -> Array:
+    """Of sources in order of brightness: the first third of `most`, and an even sample of the rest."""
+    if len(index) <= most:
+        return index
+    rest = np.linspace(most // 3, len(index) - 1, most - most // 3).astype(int)
+    return np.append(index[: most // 3], index[rest])
+
+
+def _crowds(sample: _Sample, may_seed: Array) -> list[_Crowd]:
+    """Follow a locus from all the sources together, and then from each knot that none explains."""
     if not may_seed.any():
         return []
-    crowds = [_measured(follow(points, may_seed, 0.1), points, places, is_sharp)]
-    index = np.flatnonzero(may_seed)[_spread(np.count_nonzero(may_seed), _MOST_SEEDS)]
-    likeness, free = _likeness(points[index]), np.ones(len(index), bool)
-    for _ in range(_MOST_LOCI):
-        last, least = crowds[-1], 1.2
-        if last.width < _NARROW:
-            free &= ~last.members[index]
-        elif len(crowds) > 1:  # stars may hide at the small edge of a broad crowd
-            residuals = last.locus.residuals(points)[index, 0]
-            free &= ~last.members[index] | (residuals < -last.locus.scatter[0])
-        for crowd in crowds:
-            if crowd.width < _NARROW and not crowd.is_defect:
-                least = max(least, 0.1 * (likeness @ crowd.members[index]).max())
-        scores = likeness @ free
-        if scores.max() < least:
+    points = sample.points
+    crowds = [whole := _measured(follow(points, may_seed, 0.1), sample)]
+    if whole.width < _SURE and whole.n > max(50, 0.6 * np.count_nonzero(may_seed)):
+        is_smaller = may_seed & (_size_errors(whole.locus, points) < -4)
+        if np.count_nonzero(is_smaller) < 3 + 0.03 * whole.n:
+            return crowds
+    index = np.flatnonzero(may_seed)
+    seeds, free = Seeds(points[index], whole.locus), np.ones(len(index), bool)
+
+    def add(knot: Array, scatter: float) -> None:
+        members = np.zeros(len(points), bool)
+        members[index[knot]] = True
+        crowds.append(_measured(follow(points, members, scatter), sample))
+
+    for _ in range(_MOST_KNOTS):
+        if crowds[-1].width < _NARROW:
+            free &= ~crowds[-1].members[index]
+        stars = [one.members[index] for one in crowds if one.width < _SURE and not one.is_defect]
+        if (knot := seeds.densest(free, np.any([np.zeros_like(free), *stars], axis=0))) is None:
             break
-        knot = free & (likeness[np.argmax(scores)] > 0.2 * likeness[np.argmax(scores)].max())
         free &= ~knot
-        crowds.append(
-            _measured(follow(points, np.isin(np.arange(len(points)), index[knot])), points, places, is_sharp)
-        )
+        add(knot, 0.02)
+    free = ~np.any([~may_seed, *(one.members for one in crowds if one.is_defect)], axis=0)[index]
+    for width in (USUAL, TIGHT):
+        if (knot := seeds.lowest(free, width)) is not None:
+            add(knot, width)
+    return _distinct([crowd for crowd in crowds if crowd.n], points)
+
+
+def _distinct(crowds: list[_Crowd], points: Points) -> list[_Crowd]:
+    """Of crowds that share most of their members, the likeliest; but stars may hide within a broad one."""
     distinct: list[_Crowd] = []
-    for crowd in sorted((one for one in crowds if one.n), key=lambda one: -one.n):
-        wholes = (one for one in distinct if np.count_nonzero(one.members & crowd.members) > 0.5 * crowd.n)
-        if not any(one.width < max(1.5 * crowd.width, 0.7 * _NARROW) for one in wholes):
+    for crowd in sorted(crowds, key=lambda one: -_evidence(one, points)):
+        for other in distinct:
+            narrow, broad = sorted([crowd.width, other.width])
+            is_shared = np.count_nonzero(other.members & crowd.members) > 0.5 * min(crowd.n, other.n)
+            if is_shared and broad < max(1.5 * narrow, _SURE):
+                break
+        else:
             distinct.append(crowd)
     return distinct
 
 
-def _likeness(points: Points) -> Array:
-    """(guesses, points), up to 1. A guess is one point's values, or a plane of sizes through three points."""
-    n = len(points)
-    anchors, sizes, discount = np.arange(n), np.repeat(points.values[:, :1], n, axis=1), np.ones(n)
-    if n >= 6:
-        triples = np.random.default_rng(0).integers(0, min(n, 60), (2 * _MOST_SEEDS, 3))
-        triples = triples[np.abs(np.linalg.det(points.terms[triples, :3])) > 0.3]
-        planes = np.linalg.solve(points.terms[triples, :3], points.values[triples, :1])[..., 0]
-        anchors, sizes = np.append(anchors, triples[:, 0]), np.vstack([sizes, planes @ points.terms[:, :3].T])
-        discount = np.append(discount, np.full(len(triples), 0.4))  # three points lie on a plane anyway
-    variance = 2 * _SEED_WIDTH**2 + points.noise[anchors, None] ** 2 + points.noise**2
-    squares = (sizes - points.values[:, 0]) ** 2
-    for shape in points.values.T[1:]:
-        squares += (shape[anchors, None] - shape) ** 2
-    share = np.sqrt(2 * _SEED_WIDTH**2 / variance)
-    return np.asarray(discount[:, None] * share * np.exp(-0.5 * np.minimum(squares / variance, 50)))
+def _evidence(crowd: _Crowd, points: Points) -> float:
+    """In nats, that the members belong to this locus and not among the galaxies, less a price for each term."""
+    members = points[crowd.members]
+    sigmas = np.hypot(crowd.locus.scatter, members.noise[:, None])
+    each = np.log(np.hypot(_GALAXIES, sigmas) / sigmas) - 0.5 * (crowd.locus.residuals(members) / sigmas) ** 2
+    return float(np.logaddexp(each.sum(axis=1), 0).sum() - 3 * np.count_nonzero(crowd.locus.coefficients))
 
 
-def _measured(locus: Locus, points: Points, places: Floats, is_sharp: Array) -> _Crowd:
+def _is_made_of(defect: Locus, points: Points) -> Array:
+    """Defects side by side are longer than one, but no wider."""
+    widths = _log_width(points.values) - np.median(_log_width(defect.expected(points)))
+    return np.asarray(defect.holds(points) | (widths < 0.05))
+
+
+def _log_width(values: Floats) -> Floats:
+    """Of the shorter axis."""
+    return np.asarray(values[:, 0] - np.arctanh(np.minimum(2 * np.hypot(*values[:, 1:].T), 0.99)) / 2)
+
+
+def _size_errors(locus: Locus, points: Points) -> Floats:
+    return locus.residuals(points)[:, 0] / locus.sigmas(points)[:, 0]
+
+
+def _measured(locus: Locus, sample: _Sample) -> _Crowd:
+    points = sample.points
     distances = locus.distances(points)
     members = distances < 1
     if not (n := int(np.count_nonzero(members))):
-        return _Crowd(locus, members, 0, 0.0, math.inf, 0.0, False)
+        return _Crowd(locus, members, 0, 0.0, math.inf, 0.0, False, False)
     # Faint sources fit anywhere, so they are judged apart from the bright: the better case counts.
     surprise = 0.0
     for noise in np.percentile(points.noise[members], [50, 100]):
@@ -170,36 +221,68 @@ def _measured(locus: Locus, points: Points, places: Floats, is_sharp: Array) -> 
     fwhm = float(fwhm_of(np.exp(np.median(points.values[members, 0]))))
     bright = members & (points.noise <= np.median(points.noise[members]) if n > 12 else True)
     # A track of a few pixels is centred on one of them, or halfway between two.
-    turns = 2j * np.pi * places[bright] * np.array([1, 2 if n > 4 else 1])[:, None, None]
+    turns = 2j * np.pi * sample.places[bright] * np.array([1, 2 if n > 4 else 1])[:, None, None]
     alike = np.abs(np.exp(turns).mean(axis=1)).min(axis=1).max()
     is_pinned = n > 1 and alike > (0.85 if n > 4 else 0.97) and fwhm < _DEFECT_FWHM
-    is_defect = is_pinned or is_sharp[members].mean() > 0.8
-    return _Crowd(locus, members, n, fwhm, float(locus.scatter.max()), surprise, bool(is_defect))
+    is_defect = is_pinned or sample.is_sharp[members].mean() > 0.8
+    errors = _size_errors(locus, points)[points.noise <= np.median(points.noise[members])]
+    is_slice = np.count_nonzero((errors > 2) & (errors < 5)) > 2 + 0.5 * np.count_nonzero(
+        np.abs(errors) < 1.5
+    )
+    width = max(locus.scatter[0], _SHAPE_WEIGHT * locus.scatter[1])
+    return _Crowd(locus, members, n, fwhm, float(width), surprise, bool(is_defect), bool(is_slice))
 
 
 def _is_credible(crowd: _Crowd, points: Points, others: Array) -> bool:
     """A few sources alike could be chance, unless there is hardly anything smaller."""
-    errors = crowd.locus.residuals(points)[:, 0] / crowd.locus.sigmas(points)[:, 0]
-    n_smaller = np.count_nonzero(others & (errors < -4))
+    n_smaller = np.count_nonzero(others & (_size_errors(crowd.locus, points) < -4))
+    if crowd.is_slice and n_smaller > crowd.n:
+        return False
     return crowd.surprise > (4 if n_smaller <= 1 + 0.3 * crowd.n else 15)
 
 
 def _likeliest(crowds: list[_Crowd]) -> tuple[_Crowd, list[str]]:
     narrowest = min(crowd.width for crowd in crowds)
-    rivals = [crowd for crowd in crowds if crowd.width <= max(1.3 * narrowest, _NARROW)]
-    rivals = [crowd for crowd in rivals if crowd.n >= 0.2 * max(one.n for one in rivals)]
-    rivals.sort(key=lambda crowd: crowd.fwhm)
+    plausible = [crowd for crowd in crowds if crowd.width <= max(1.3 * narrowest, _NARROW)]
+    # Numbers count only for a locus that is too narrow for galaxies, or as narrow as any.
+    rivals = [
+        crowd
+        for crowd in plausible
+        if crowd.width <= max(1.3 * narrowest, _SURE) or crowd.locus.scatter[1] < _ROUND
+    ]
+    most = max(crowd.n for crowd in rivals)
+    rivals = sorted((crowd for crowd in rivals if crowd.n >= 0.2 * most), key=lambda crowd: crowd.fwhm)
     # Nothing that came through the optics is smaller than a star. But resampled defects are.
-    is_suspect = rivals[0].fwhm < _DEFECT_FWHM and rivals[-1].fwhm > 1.4 * rivals[0].fwhm
-    best = (
-        max(rivals, key=lambda crowd: crowd.n * (4 if crowd is not rivals[0] else 1))
-        if is_suspect
-        else rivals[0]
-    )
+    best = rivals[0]
+    if best.fwhm < _DEFECT_FWHM and rivals[-1].fwhm > 1.4 * best.fwhm:
+        best = max(rivals, key=lambda crowd: crowd.n * (1 if crowd is rivals[0] else 4))
     best = max((one for one in rivals if abs(math.log(one.fwhm / best.fwhm)) < 0.1), key=lambda one: one.n)
-    others = [one for one in rivals if abs(math.log(one.fwhm / best.fwhm)) >= 0.1]
+    others = [
+        one
+        for one in plausible
+        if abs(math.log(one.fwhm / best.fwhm)) >= 0.1
+        and (one in rivals or (one.fwhm < best.fwhm and one.n >= 0.03 * best.n))
+    ]
     return best, [
         f"Two kinds of source could be its stars: {best.n:,} of FWHM {best.fwhm:.1f} pixels were taken, and "
         f"{other.n:,} of FWHM {other.fwhm:.1f} were not. If that is wrong, give --fwhm {other.fwhm:.1f}."
         for other in others[:1]
     ]
+
+
+def _doubts(best: _Crowd, points: Points, others: Array, is_listed: bool) -> list[str]:
+    cure = "Check them with --regions, and give --fwhm or --catalogue."
+    if best.locus.scatter[0] > 1.3 * _NARROW or best.locus.scatter[1] > 0.75 * _SURE:
+        scatter = max(best.locus.scatter[0], 2 * best.locus.scatter[1])
+        return [
+            f"Its stars differ by {scatter:.0%} in size or shape, so some may be galaxies or blends. {cure}"
+        ]
+    if is_listed:
+        return []
+    if best.is_slice:
+        return [
+            f"Its stars are hardly smaller than its many galaxies or blends, so some may be those. {cure}"
+        ]
+    if best.surprise < 10 and np.count_nonzero(others) > 2 * best.n:
+        return [f"Only {best.n} of its sources are alike, as stars would be, which may be chance. {cure}"]
+    return []

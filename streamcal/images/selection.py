@@ -21,14 +21,17 @@ from streamcal.images.stamps import Stamps, mosaic_response
 from streamcal.images.template import Candidates, Match, Template, examine, learn
 
 STAR = "star"
+# By default. On a plate that is not linear, the faintest stars are the nearest to the truth.
+_MIN_SNR, _CURVED_MIN_SNR = 30.0, 20.0
 _SLACK = 0.03  # widens the locus for candidates, whose neighbours are yet to be masked
 # Stamps' pixels: those that the template learns from, and those that are judged at a time.
 _LEARNT_STARS, _LEARNT_PIXELS, _CHUNK_PIXELS = 200, 400_000, 150_000
 # The shares that a star may lose: of its light to bad pixels and to all masks, and of its window.
 _MOST_BAD, _MOST_LOST, _MOST_MASKED = 0.05, 0.12, 0.45
 _MOST_MISFIT = 6.0
-# Where faint galaxies crowd against the locus, a source is more likely one than a star that errs by this.
-_WARY_SIGMA, _HARMLESS_EXCESS = 2.2, 0.04
+# Galaxies are counted in a band of sizes this wide above the locus. An excess under the second does no harm.
+_BAND, _HARMLESS_EXCESS = 0.12, 0.02
+_LEAST_SIGMA = 1.7
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Choice:
     stars: Stars
     need: Served
     photons: Photons
+    mosaic: tuple[float, ...] | None
 
 
 class Selection:
@@ -48,7 +52,7 @@ class Selection:
         self.verdicts = np.full(len(sources.snr), STAR, object)
         self.shapes = sources.shapes.copy()
         self.doubts: list[str] = []
-        self._is_among_galaxies = False
+        self._considered: Array = np.zeros(0, int)  # the sources among which the locus was sought
         self._running = np.ones(len(sources.snr), bool)
 
     def drop(self, which: Array, reason: str) -> None:
@@ -60,13 +64,15 @@ class Selection:
     def choose(self, is_mosaic: bool, size_for: Callable[[Served], int]) -> Choice | None:
         """Nothing but the size of the windows depends on `size_for`."""
         sources = self._sources
-        self.drop(sources.snr < self._settings.min_snr, "faint")
+        limit = self._curve_limit()
+        least = self._settings.min_snr or (_MIN_SNR if limit == math.inf else _CURVED_MIN_SNR)
+        self.drop(sources.snr < least, "faint")
         self.drop(sources.is_sharp & ~sources.is_measured, "cosmic ray")
         self.drop(sources.is_saturated, "saturated")
         self.drop(sources.bad_share > 0.3, "masked")
         self.drop(~sources.is_measured, "not star-shaped")
         self.drop(self._is_at_edge(), "edge")
-        self._cut_curve()
+        self.drop(sources.snr > limit, "not linear")
         if (locus := self._find_locus()) is None:
             return None
         index = np.flatnonzero(self._running)
@@ -89,7 +95,8 @@ class Selection:
         stars = Stars(
             *(np.concatenate([getattr(part, one.name)[own] for part, own in kept]) for one in fields(Stars))
         )
-        return Choice(stars, need, template.photons) if len(stars.source) else None
+        mosaic = None if response is None else tuple(response.tolist())
+        return Choice(stars, need, template.photons, mosaic) if len(stars.source) else None
 
     def _points(self, index: Array, photons: float) -> Points:
         snr, shapes = self._sources.snr[index], self.shapes[index]
@@ -122,19 +129,22 @@ class Selection:
                 self.drop(index[defect.distances(points) < np.minimum(distances, 1)], "hot pixel")
         self.drop(index[is_sharp & (distances >= 1)], "cosmic ray")
         if locus is not None:
-            self._is_among_galaxies = _is_among_galaxies(locus, points)
+            self._considered = index
             self.drop(index[points.snr > bend_limit(locus, points)], "not linear")
         self.drop(index if locus is None else index[locus.distances(points, _SLACK) >= 1], "not star-shaped")
         return locus
 
-    def _cut_curve(self) -> None:
-        index = np.flatnonzero(self._running & ~self._sources.is_sharp)
-        if (limit := curve_limit(self._points(index, 0.0))) < math.inf:
-            self.drop(self._sources.snr > limit, "not linear")
+    def _curve_limit(self) -> float:
+        """The signal-to-noise ratio beyond which a plate's stars are too swollen."""
+        sources = self._sources
+        usable = self._running & sources.is_measured & (sources.snr >= (self._settings.min_snr or _MIN_SNR))
+        usable &= ~(sources.is_sharp | sources.is_saturated | self._is_at_edge())
+        if (limit := curve_limit(self._points(np.flatnonzero(usable), 0.0))) < math.inf:
             self.doubts.append(
                 "Its stars grow with their brightness, so it is not linear. The PSF is that of the faintest, "
                 f"with a signal-to-noise ratio under {limit:.0f}."
             )
+        return limit
 
     def _learn(self, members: Array, locus: Locus, is_mosaic: bool) -> tuple[Template, int, Floats | None]:
         """The template, the half side of its stamps, and the response of a colour mosaic."""
@@ -183,14 +193,20 @@ class Selection:
         if (members := locus.holds(points)).any():
             locus = follow(points, members, float(locus.scatter.mean()), steps=4)
             members = locus.holds(points)
-        if self._is_among_galaxies:
-            excess = locus.residuals(points)[:, 0]
-            members &= excess < np.maximum(_WARY_SIGMA * locus.sigmas(points)[:, 0], _HARMLESS_EXCESS)
+        everything = self._points(self._considered, photons.variance)
+        members &= locus.residuals(points)[:, 0] < _largest_excess(locus, points, everything)
         self.drop(index[~members], "not star-shaped")
 
 
-def _is_among_galaxies(locus: Locus, points: Points) -> bool:
-    """Whether many faint sources are just too large for the locus, so that others must lie within it."""
-    faint = points[points.noise > locus.scatter[0]]
-    errors = locus.residuals(faint)[:, 0] / locus.sigmas(faint)[:, 0]
-    return bool(np.count_nonzero((errors > 3) & (errors < 8)) > 0.3 * np.count_nonzero(np.abs(errors) < 3))
+def _largest_excess(locus: Locus, points: Points, everything: Points) -> Floats:
+    """The size above the locus at which each point is more likely a galaxy or a blend than a star that errs."""
+    n_bins = min(1 + len(everything) // 40, 6)
+    bounds = np.quantile(everything.noise, np.arange(1, n_bins) / n_bins)
+    excess, sigmas = locus.residuals(everything)[:, 0], locus.sigmas(everything)[:, 0]
+    bins = np.searchsorted(bounds, everything.noise)
+    n_stars = 2 * np.bincount(bins, (excess < 0) & (excess > -4 * sigmas), n_bins)
+    n_above = np.bincount(bins, (excess > 2.5 * sigmas) & (excess < 2.5 * sigmas + _BAND), n_bins)
+    own, sigmas = np.searchsorted(bounds, points.noise), locus.sigmas(points)[:, 0]
+    odds = n_stars[own] / (math.sqrt(2 * math.pi) * sigmas) / np.maximum(n_above[own] / _BAND, 1e-9)
+    reach = np.sqrt(np.maximum(2 * np.log(np.maximum(odds, 1)), _LEAST_SIGMA**2))
+    return np.asarray(np.maximum(reach * sigmas, _HARMLESS_EXCESS))

@@ -41,7 +41,7 @@ class Settings:
     unit: str | None = None
     size: int | None = None
     instrument: str | Instrument | None = None
-    min_snr: float = 30.0
+    min_snr: float | None = None
     catalogue: Any = None
     keep_positions: bool = False
     reserved: float = 0.0

@@ -1,7 +1,7 @@
 """The sky's level and noise, measured from the image. Nothing here depends on the image's scale."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from streamcal.images.grids import Box, Surface, edges, grown, tiles
 
 SMOOTHED_NOISE = 0.375  # what `kernels.smoothed` leaves of white noise
 _CELL = (64, 128)  # pixels; a small image takes the finer mesh, or could not follow a gradient
+_FINEST_CELL, _CELL_IN_STARS = 12, 4.5
+_ROUGH_SIGMA = 0.75
 _TILE = 1024
 _LIT_SIGMA = 4.0
 _EVERYTHING = (slice(None), slice(None))
@@ -31,6 +33,8 @@ class Sky:
         Zero where `bad`.
     counts : float
         The image's counts to one such unit.
+    levels : list of Surface
+        Their sum was subtracted.
     noises : list of Surface
         One for all pixels, or one for each of the four in a block of 2 × 2, where their skies differ.
     relative : float32 array or None
@@ -39,17 +43,20 @@ class Sky:
         Electrons a unit, if the file's variance includes the stars' own noise.
     correlation : float
         The noise of a sum of pixels, over what it would be if they were independent.
+    is_rough : bool
+        Whether the level misses nebulae, or steps between amplifiers: see `followed_closely`.
     """
 
     light: Array
     bad: Array
     saturated: Array
     counts: float
-    level: Surface
+    levels: list[Surface]
     noises: list[Surface]
     relative: Array | None
     plane_gain: float | None
     correlation: float
+    is_rough: bool
 
     def noise_over(self, box: Box) -> Array:
         """The σ of a typical pixel in each part of the box."""
@@ -75,13 +82,10 @@ def chequered(values: Array, corners: Array, side: int) -> Array:
 def measure_sky(pixels: Pixels) -> Sky:
     """Takes over the arrays of `pixels`, and changes them."""
     light, bad = pixels.counts, pixels.bad
-    _mask_padding(light, bad)
-    parts = [_EVERYTHING]
-    if _is_chequered(light, bad):
-        parts = [(slice(row, None, 2), slice(column, None, 2)) for row, column in np.ndindex(2, 2)]
-    cell = int(np.clip(min(light.shape) // 8, *_CELL)) // math.isqrt(len(parts))
+    _mask_padding(light, bad, pixels.saturated)
+    parts, cells = _parts(_is_chequered(light, bad)), _cells(light.shape, _usual_cell(light.shape))
 
-    rough = [_surfaces(light[part], bad[part], cell, 1 if light.size < 1e5 else 2) for part in parts]
+    rough = [_surfaces(light[part], bad[part], cells, 1 if light.size < 1e5 else 2) for part in parts]
     top = float(np.percentile(_sample(light, 150), 99.9)) or float(light.max())
     counts = max(float(np.median([noise.values for _, noise in rough])), _QUIETEST * abs(top)) or 1.0
     for part, (level, _) in zip(parts, rough, strict=True):
@@ -92,10 +96,12 @@ def measure_sky(pixels: Pixels) -> Sky:
         bad |= (light > _FILL) | (light < -_FILL)
     light[bad] = 0
 
+    is_rough = _is_rough(light, bad)
+
     # The wings of stars would raise the level, and so come off every window.
     noise = Surface(np.maximum(_mean_square([one for _, one in rough]).values / counts, 1e-3), light.shape)
     covered = _covered(light, bad, noise)
-    final = [_surfaces(light[part], covered[part], cell) for part in parts]
+    final = [_surfaces(light[part], covered[part], cells) for part in parts]
     for part, (level, _) in zip(parts, final, strict=True):
         _subtract(light[part], level)
     light[bad] = 0
@@ -113,7 +119,55 @@ def measure_sky(pixels: Pixels) -> Sky:
     floor = 0.1 if np.median([one.values for one in noises]) > 0.1 else 1.0
     noises = [Surface(np.maximum(one.values, floor), light.shape) for one in noises]
     correlation = _correlation(light, covered)
-    return Sky(light, bad, pixels.saturated, counts, level, noises, relative, plane_gain, correlation)
+    return Sky(
+        light, bad, pixels.saturated, counts, [level], noises, relative, plane_gain, correlation, is_rough
+    )
+
+
+def followed_closely(sky: Sky, star_length: float) -> Sky | None:
+    """With a mesh as fine as such stars allow, or None if that is no finer. Changes `sky.light`."""
+    light, bad, parts = sky.light, sky.bad, _parts(len(sky.noises) > 1)
+    side = max(round(_CELL_IN_STARS * star_length), _FINEST_CELL)
+    if 1.5 * side > _usual_cell(light.shape):
+        return None
+    levels, noises, covered = list(sky.levels), sky.noises, bad
+    # Each round finds the sources better, and so takes less of their wings for sky.
+    for _ in range(3):
+        level = _surfaces(light, covered, _cells(light.shape, side), may_stand_out=True)[0]
+        _subtract(light, level)
+        light[bad] = 0
+        levels.append(level)
+        covered = _covered(light, bad, _surfaces(light, covered, _cells(light.shape, 4 * side), 2)[1])
+    if sky.relative is None:
+        cells = _cells(light.shape, _usual_cell(light.shape))
+        found = (_surfaces(light[part], covered[part], cells)[1] for part in parts)
+        noises = [Surface(np.maximum(one.values, 0.01), light.shape) for one in found]
+    else:
+        noises = [_relative_noise(light[part], sky.relative[part], covered[part]) for part in parts]
+    return replace(
+        sky, levels=levels, noises=noises, correlation=_correlation(light, covered), is_rough=False
+    )
+
+
+def _parts(is_chequered: bool) -> list[Box]:
+    if not is_chequered:
+        return [_EVERYTHING]
+    return [(slice(row, None, 2), slice(column, None, 2)) for row, column in np.ndindex(2, 2)]
+
+
+def _usual_cell(shape: tuple[int, ...]) -> int:
+    return int(np.clip(min(shape) // 8, *_CELL))
+
+
+def _is_rough(light: Array, bad: Array) -> bool:
+    """Sources only add light, so patches that lie well below the level show that it is too stiff."""
+    cells = _cells(light.shape, 24)
+    bounds = (
+        np.linspace(0, n, k + 1).round().astype(int) for n, k in zip(light[::3].shape, cells, strict=True)
+    )
+    level, sigma, share = kernels.cell_statistics(light[::3], bad[::3].view(np.uint8), *bounds)
+    is_hollow = (level < -_ROUGH_SIGMA * sigma) & (share > 0.5) & (sigma > 0)
+    return bool(np.count_nonzero(is_hollow) > max(2, 0.02 * is_hollow.size))
 
 
 def _sample(image: Array, side: int) -> Array:
@@ -126,9 +180,14 @@ def _mean_square(noises: list[Surface]) -> Surface:
     return Surface(np.sqrt(np.mean([one.values**2 for one in noises], axis=0)), noises[0].shape)
 
 
-def _surfaces(image: Array, skip: Array, cell: int, step: int = 1) -> tuple[Surface, Surface]:
+def _cells(shape: tuple[int, ...], side: int) -> list[int]:
+    return [math.ceil(length / side) for length in shape]
+
+
+def _surfaces(
+    image: Array, skip: Array, counts: list[int], step: int = 1, may_stand_out: bool = False
+) -> tuple[Surface, Surface]:
     """The level and the σ, from every `step`th row. A quarter of a cell is enough."""
-    counts = [math.ceil(length / cell) for length in image.shape]
     sample = image[::step]
     bounds = [
         np.linspace(0, n, count + 1).round().astype(int)
@@ -136,7 +195,9 @@ def _surfaces(image: Array, skip: Array, cell: int, step: int = 1) -> tuple[Surf
     ]
     level, sigma, share = kernels.cell_statistics(sample, skip[::step].view(np.uint8), *bounds)
     usable = share >= min(0.25, 0.5 * share.max())
-    return Surface.through(level, usable, image.shape), Surface.through(sigma, usable, image.shape)
+    return Surface.through(level, usable, image.shape, may_stand_out), Surface.through(
+        sigma, usable, image.shape
+    )
 
 
 def _subtract(image: Array, surface: Surface) -> None:
@@ -159,18 +220,23 @@ def _covered(light: Array, bad: Array, noise: Surface) -> Array:
     return covered
 
 
-def _mask_padding(counts: Array, bad: Array) -> None:
-    """Stacks and mosaics have zeros where they have no data. Counted photons also do, but scattered."""
-    zero = counts == 0
-    if np.count_nonzero(zero) - np.count_nonzero(bad) < 4 * _BLOCK**2:
+def _mask_padding(counts: Array, bad: Array, saturated: Array) -> None:
+    """Stacks and mosaics have one value where they have no data. Counted photons also do, but scattered."""
+    probes, skip = counts[::_BLOCK, ::_BLOCK], bad[::_BLOCK, ::_BLOCK]
+    corner = probes[:-1, :-1]
+    is_flat = (corner == probes[1:, :-1]) & (corner == probes[:-1, 1:]) & (corner == probes[1:, 1:])
+    is_flat &= ~(skip | saturated[::_BLOCK, ::_BLOCK])[:-1, :-1]
+    values, numbers = np.unique(corner[is_flat], return_counts=True)
+    if not len(values) or numbers.max() < 3:
         return
+    is_fill = counts == values[np.argmax(numbers)]
     n_rows, n_columns = (length // _BLOCK for length in counts.shape)
-    blocks = zero[: n_rows * _BLOCK, : n_columns * _BLOCK].reshape(n_rows, _BLOCK, n_columns, _BLOCK)
-    n_zeros = blocks.sum(axis=1, dtype=np.uint8).sum(axis=2, dtype=np.uint8)
-    empty = n_zeros == _BLOCK**2
-    if 0 < empty.mean() < 0.7 and np.mean(n_zeros[~empty] < _BLOCK) > 0.8:
+    blocks = is_fill[: n_rows * _BLOCK, : n_columns * _BLOCK].reshape(n_rows, _BLOCK, n_columns, _BLOCK)
+    n_filled = blocks.sum(axis=1, dtype=np.uint8).sum(axis=2, dtype=np.uint8)
+    empty = n_filled == _BLOCK**2
+    if 0 < empty.mean() < 0.7 and np.mean(n_filled[~empty] < _BLOCK) > 0.8:
         near = grown(np.pad(empty, (0, 1))).repeat(_BLOCK, axis=0).repeat(_BLOCK, axis=1)
-        bad |= zero & near[: counts.shape[0], : counts.shape[1]]
+        bad |= is_fill & near[: counts.shape[0], : counts.shape[1]]
 
 
 def _is_chequered(counts: Array, bad: Array) -> bool:
@@ -200,7 +266,7 @@ def _leave_sky_variance(variance: Array, light: Array, bad: Array, covered: Arra
     sample = _sample(variance, 300)[~_sample(bad, 300)]
     variance /= np.median(sample) if len(sample) else 1
     variance[bad] = 1
-    base = _surfaces(variance, covered, 32, 2)[0]
+    base = _surfaces(variance, covered, _cells(light.shape, 32), 2)[0]
     rows, columns = np.divmod(np.flatnonzero(light > 10), light.shape[1])
     rows, columns = (one[:: 1 + len(rows) // 20_000] for one in (rows, columns))
     excess = variance[rows, columns] - base.at(rows, columns)

@@ -19,7 +19,7 @@ from streamcal.images.night import Cutting
 from streamcal.images.pixels import read_pixels
 from streamcal.images.selection import STAR, Selection
 from streamcal.images.settings import Settings
-from streamcal.images.sky import Sky, measure_sky
+from streamcal.images.sky import Sky, followed_closely, measure_sky
 from streamcal.process import single_threaded_blas
 
 _CAUSES = {
@@ -45,6 +45,8 @@ def _extract(image: Image, settings: Settings, cutting: Cutting) -> Frame:
         listed = None if settings.catalogue is None else settings.catalogue.on(image, hdus)
     sky = measure_sky(pixels)
     sources = detect(sky)
+    if sky.is_rough and (closer := followed_closely(sky, sources.star_length())):
+        sky, sources = closer, detect(closer)
     selection = Selection(sky, sources, settings)
     if listed is not None:
         rows = listed.match(sources.x, sources.y, fwhm_of(sigma_of(sources.shapes)))
@@ -92,6 +94,7 @@ def _extract(image: Image, settings: Settings, cutting: Cutting) -> Frame:
         (low, high),
         n_stars,
         dropped,
+        choice.mosaic,
     )
 
 
