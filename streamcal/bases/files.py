@@ -158,4 +158,4 @@ def _fault(name: str, stored: Array, scales: Floats) -> str | None:
 
 
 def _lengths(profiles: Floats) -> Floats:
-    return np.sqrt([inner_products(profile[None], profile[None]).item() for profile in profiles])
+    return np.sqrt(np.diagonal(inner_products(profiles, profiles)))

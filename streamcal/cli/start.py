@@ -25,8 +25,11 @@ def prepare(arguments: Sequence[str]) -> None:
     atexit.register(gc.freeze)
     sys.meta_path.insert(0, finder := _NoPandas())
     try:
-        import pyarrow.compute
+        import pyarrow
         import scipy.linalg  # noqa: F401
+
+        if arguments[0] != "status":  # which computes nothing
+            import pyarrow.compute
 
         # pyarrow imports pandas, once, just to ask whether a value is a Series. A command never has one.
         pyarrow.scalar(0)

@@ -1,14 +1,15 @@
 """From a checked instrument document to its units."""
 
+import functools
 import itertools
 import json
 import math
 import os
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
+from fnmatch import translate
 from typing import Any
 
 from streamcal.errors import StreamcalError, StreamcalWarning
@@ -155,7 +156,7 @@ class Instrument:
         for key, override in self.document["overrides"].items():
             patterns |= dict.fromkeys(override["units"], f"`overrides.{key}`")
         for pattern, owner in patterns.items():
-            if self._any is None and not any(fnmatchcase(name, pattern) for name in self.units):
+            if self._any is None and not any(map(_matcher(pattern), self.units)):
                 warnings.warn(
                     f"{self.origin}: {owner} is for the units {pattern!r}, but there are none. A pattern "
                     f"must match whole names, such as {next(iter(self.units))}; * stands for any text.",
@@ -201,18 +202,18 @@ class Instrument:
         for values in itertools.product(*family["each"].values()):
             labels = dict(zip(family["each"], values, strict=True))
             name = _fill(family["name"], labels)
-            if not any(fnmatchcase(name, pattern) for pattern in family["except"]):
+            if not _matcher(*family["except"])(name):
                 yield self._unit(name, family, labels)
 
     def _unit(self, name: str, family: Document, labels: dict[str, int | str]) -> Unit:
         entry = dict(family)
         for override in self.document["overrides"].values():
-            if any(fnmatchcase(name, pattern) for pattern in override["units"]):
+            if _matcher(*override["units"])(name):
                 entry.update(override)
         for key in ("gate", "borrows", "basis_group"):
             if key in entry:
                 entry[key] = _fill(entry[key], labels)
-        resets = {reset["time"] for reset in self.document["resets"] if fnmatchcase(name, reset["units"])}
+        resets = {reset["time"] for reset in self.document["resets"] if _matcher(reset["units"])(name)}
         return Unit(
             name=name,
             spec=self._spec(entry),
@@ -345,13 +346,24 @@ def _check_naming(parts: list[Document]) -> None:
         raise StreamcalError("`naming.parts` has over 10¹² combinations of labels. List only those in use.")
 
 
-def _fill(template: str, labels: Mapping[str, int | str]) -> str:
-    def label(match: re.Match[str]) -> str:
-        if match[1] not in labels:
-            raise StreamcalError(f"{template!r} uses `{match[1]}`, which is not in `each`. Add it there.")
-        return str(labels[match[1]])
+_PLACEHOLDER = re.compile(r"\{(\w+)\}")
 
-    return re.sub(r"\{(\w+)\}", label, template)
+
+def _fill(template: str, labels: Mapping[str, int | str]) -> str:
+    parts = _PLACEHOLDER.split(template)
+    try:
+        parts[1::2] = [str(labels[name]) for name in parts[1::2]]
+    except KeyError as error:
+        raise StreamcalError(
+            f"{template!r} uses `{error.args[0]}`, which is not in `each`. Add it there."
+        ) from None
+    return "".join(parts)
+
+
+@functools.lru_cache(maxsize=256)
+def _matcher(*patterns: str) -> Callable[[str], object]:
+    """Whether a name matches any of these shell patterns."""
+    return re.compile("|".join(map(translate, patterns)) or "(?!)").match
 
 
 def _check_loan(unit: Unit, lender: Unit | None) -> None:

@@ -105,8 +105,9 @@ def _checksum(table: pa.Table) -> bytes:
         if pa.types.is_string(column.type):
             total = zlib.crc32("\0".join(text or "" for text in column.to_pylist()).encode(), total)
         elif pa.types.is_list(column.type):
-            for chunk in column.chunks:
-                values = chunk.flatten()
+            for chunk in filter(len, column.chunks):
+                # Not `flatten`, which would import pyarrow.compute and slow `status` by a tenth.
+                values = chunk.values[chunk.offsets[0].as_py() : chunk.offsets[-1].as_py()]
                 total = zlib.crc32(
                     (values.fill_null(-1) if values.null_count else values).to_numpy().data, total
                 )

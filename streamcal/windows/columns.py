@@ -1,5 +1,6 @@
 """Find our columns among those of a table, and read the ones that hold one value a row."""
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -17,6 +18,7 @@ def matching(name: str, names: Sequence[str]) -> list[int]:
     return exact or [index for index, other in enumerate(names) if _folded(other) == _folded(name)]
 
 
+@functools.lru_cache(maxsize=1024)
 def _folded(name: str) -> str:
     return "_".join(name.lstrip("\ufeff").casefold().split())
 
