@@ -80,14 +80,16 @@ def normalised(mean: Floats, side: int) -> Floats:
     return with_total(mean / (whole + min(last * ratio / (1 - ratio), _MOST_OUTSIDE * whole)), 1.0)
 
 
-def components_about(mean: Floats, seeing: Components, side: int, spread: float, count: int) -> Components:
+def components_about(
+    mean: Floats, seeing: Components, side: int, size_range: float, count: int
+) -> Components:
     """The likeliest changes of a mean profile: its own deformations, and those of seeing profiles.
 
-    `spread` is the logarithm of the most by which its size may differ from the mean's.
+    `size_range` is the logarithm of the most by which its size may differ from the mean's.
     """
     n_shifts = seeing.n_shifts
     generic = seeing.alpha[1 + n_shifts :] * seeing.scales[n_shifts:, None, None]
-    own = [0.15 * (seeing.alpha[0] - mean), *_deformations(mean, side, spread)]
+    own = [0.15 * (seeing.alpha[0] - mean), *_deformations(mean, side, size_range)]
     deviations = pinned(mean, np.concatenate([own, 0.7 * generic]), side)
     return build_components(mean, deviations * np.sqrt(len(deviations)), n_shifts + 1, spare=count, floor=0.1)
 
@@ -139,7 +141,7 @@ def _round_changes(mean: Floats, radius: float) -> Floats:
     return np.array(changes)
 
 
-def _deformations(mean: Floats, side: int, spread: float) -> list[Floats]:
+def _deformations(mean: Floats, side: int, size_range: float) -> list[Floats]:
     """Changes of ordinary size in width, shear, blur, skew and distortion."""
     functions = functions_of(len(mean))
     positions = np.arange(-3 * functions.core - 12, 3 * functions.core + 13) / 3
@@ -161,7 +163,7 @@ def _deformations(mean: Floats, side: int, spread: float) -> list[Floats]:
         return [(first, degree - first) for first in range(degree + 1)]
 
     changes = []
-    for factor in np.exp(spread * np.array([-1, -0.5, 0.5, 1])):
+    for factor in np.exp(size_range * np.array([-1, -0.5, 0.5, 1])):
         stretch = fit @ functions.values(positions / factor) / factor
         changes += [0.4 * (stretch @ mean @ stretch.T - mean)]
         changes += [0.1 * (stretch @ mean - mean), 0.1 * (mean @ stretch.T - mean)]

@@ -5,18 +5,23 @@ location eliminated. The normal matrix of a form is then Σ gram ⊗ y yᵀ over
 terms, and a fold is left out by subtracting its share. Normal equations lose digits that a choice can spare.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
+from streamcal._ext.triangle import cholesky
 from streamcal.arrays import Floats
 from streamcal.choice.stars import ERROR_FLOOR, Stars
 from streamcal.model.basis import Components
 from streamcal.model.compiled import Model
 from streamcal.model.spec import Geometry, ModelSpec
 from streamcal.model.tables import LANES
+
+# Like `map`, but perhaps on several threads.
+Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 N_SHIFTS = 2
 _CHUNK_SAMPLES = 1_000  # their rows stay in the cache
@@ -109,8 +114,8 @@ def _regular(normal: Floats) -> Floats:
     return np.asarray(normal + np.eye(3) * (1e-9 * normal[:, :1, :1] + 1e-300))
 
 
-def chunks(stars: Stars) -> list[slice]:
-    size = max(_CHUNK_SAMPLES // stars.samples.shape[1], 1)
+def chunks(stars: Stars, n_samples: int = _CHUNK_SAMPLES) -> list[slice]:
+    size = max(n_samples // stars.samples.shape[1], 1)
     return [slice(start, start + size) for start in range(0, len(stars), size)]
 
 
@@ -139,9 +144,9 @@ def solve(normal: Floats, prior: Floats, counts: list[int]) -> list[Floats]:
     size = len(normal) // len(prior)
     matrix = normal[:, :-1].copy()
     matrix[np.diag_indices(len(matrix))] += np.repeat(prior**-2.0, size) + 1e-10 * np.diagonal(matrix)
-    factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True, clean=False)
-    if failed:
+    if not cholesky(matrix):
         return [np.zeros((count, size)) for count in counts]
+    factor = matrix.T
     reduced = lapack.dtrtrs(factor, normal[:, -1], lower=True)[0]
     leading = np.where(np.arange(len(matrix))[:, None] < np.multiply(counts, size), reduced[:, None], 0)
     found = lapack.dtrtrs(factor, leading, lower=True, trans=1)[0]

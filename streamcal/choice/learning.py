@@ -6,16 +6,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas
 
 from streamcal.arrays import Floats
 from streamcal.bases.freeform import Bumps, assemble, components_about, normalised, with_round_changes
-from streamcal.choice.fitting import N_SHIFTS, Dictionary, Fit, chunks, downhill, normal_matrix, solve
+from streamcal.choice.fitting import N_SHIFTS, Dictionary, Fit, Map, chunks, downhill, normal_matrix, solve
 from streamcal.choice.forms import Form
 from streamcal.choice.stars import N_FOLDS, Stars
 from streamcal.model.basis import Components
 
 _MOST_BUMPS = 480
+_CHUNK_SAMPLES = 3_000
 _BUMP_HEIGHTS = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)  # priors to try, as shares of the envelope
 _FIRST_STARS = 60
 # The mean is learnt from the brightest stars, up to this many samples, but no fewer than this many stars.
@@ -56,55 +56,67 @@ def generic_for(fits: Sequence[Fit], seeing: Components) -> Candidate:
 
 
 def learnt(
-    frames: Sequence[Stars], seeing: Components, pilot: Form, spread: float
+    frames: Sequence[Stars], seeing: Components, pilot: Form, size_range: float, spread: Map
 ) -> tuple[Candidate, list[Fit]]:
-    """A basis made for these stars, and the stars as fitted. `spread` is as for `components_about`."""
+    """A basis made for these stars, and the stars as fitted. `size_range` is as for `components_about`."""
     side = frames[0].side
     start = Dictionary(with_round_changes(seeing, _N_GENERIC), side)
     stack = np.mean([stars.stack() for stars in frames], axis=0)
     first = [stars[: math.ceil(_FIRST_STARS / len(frames))] for stars in frames]
-    mean = seeing.alpha[0] + _corrections(first, [0.0] * len(first), start, stack, seeing.alpha[0])[-1]
-    mean = normalised(mean, side)
-    dictionary = Dictionary(components_about(mean, seeing, side, spread, _N_FIRST), side)
-    terms = [pilot.values(stars.places) for stars in frames]
-    fits = [dictionary.refined(*pair, _PILOT_WIDTH, 2) for pair in zip(frames, terms, strict=True)]
-    frames = [fit.stars for fit in fits]
+    mean = normalised(_means(first, [0.0] * len(first), start, stack, spread)[-1], side)
+    dictionary = Dictionary(components_about(mean, seeing, side, size_range, _N_FIRST), side)
+    fits: list[Fit] = list(
+        spread(lambda stars: dictionary.refined(stars, pilot.values(stars.places), _PILOT_WIDTH, 2), frames)
+    )
 
     # The mean again, now from stars that are centred and weighed, and with their differences taken out.
     centre = np.concatenate([fit.weights for fit in fits]).mean(axis=0)
-    differences = [
-        dictionary.profiles(fit.stars, fit.weights - centre) - dictionary.profiles(fit.stars, 0 * fit.weights)
-        for fit in fits
-    ]
     most = max(_MEAN_SAMPLES // side**2, _MEAN_STARS) // len(frames)
-    brightest = [stars[:most] for stars in frames], [one[:most] for one in differences]
-    means = seeing.alpha[0] + _corrections(*brightest, start, stack, seeing.alpha[0])
-    own = components_about(normalised(means[-1], side), seeing, side, spread, _N_COMPONENTS)
-    count = len(own) - N_SHIFTS
+    brightest = [fit.stars[:most] for fit in fits]
+    differences = [
+        dictionary.profiles(stars, fit.weights[:most] - centre) - dictionary.profiles(stars, 0 * centre[None])
+        for stars, fit in zip(brightest, fits, strict=True)
+    ]
+    means = _means(brightest, differences, start, stack, spread)
+    own = components_about(normalised(means[-1], side), seeing, side, size_range, _N_COMPONENTS)
+    return _with_variations(own, means, fits, pilot, spread), fits
+
+
+def _with_variations(
+    own: Components, means: Floats, fits: Sequence[Fit], pilot: Form, spread: Map
+) -> Candidate:
+    """Turn the shapes so that those along which the stars vary most come first."""
+    side, scales = fits[0].stars.side, own.scales[N_SHIFTS:]
+    count, terms = len(scales), [pilot.values(fit.stars.places) for fit in fits]
     # Each fold's mean joins the shapes as one more, so that one pass over the samples serves all folds.
     joined = Components(
         np.concatenate([own.alpha, means - own.alpha[0]]), np.pad(own.scales, (0, len(means)))
     )
     wide = Dictionary(joined, side)
-    grams = [wide.grams(fit.stars, fit.nuisances) for fit in fits]
+    grams = list(spread(lambda fit: wide.grams(fit.stars, fit.nuisances), fits))
 
-    by_fold = []
-    for fold in range(N_FOLDS + 1):  # the last leaves no star out
-        turn = np.zeros((count + len(means) + 1, count + 1))
-        turn[:count, :count], turn[[count + fold, -1], -1] = np.diag(own.scales[N_SHIFTS:]), (-1, 1)
-        found, prior = [], np.full(count, _PILOT_WIDTH)
-        for gram, values, stars in zip(grams, terms, frames, strict=True):
-            used = stars.folds != fold
-            normal = normal_matrix(turn.T @ gram[used] @ turn, values[used])
-            found.append(values[used] @ solve(normal, prior, [count])[0].T)
-        turn[:count, :count] = _variations(
-            np.concatenate(found) * own.scales[N_SHIFTS:], own.scales[N_SHIFTS:]
-        )
-        by_fold.append([turn.T @ gram @ turn for gram in grams] if fold < N_FOLDS else [])
-    scales = np.linalg.norm(turn[:count, :count], axis=0)
-    shapes = np.tensordot((turn[:count, :count] / scales).T, own.alpha[1 + N_SHIFTS :], 1)
-    components = assemble(normalised(means[-1], side), shapes, scales, side)
-    return Candidate(components, by_fold[:-1], is_learnt=True), fits
+    def without(fold: int) -> tuple[Floats, list[Floats]]:
+        """The mixes of the shapes, and the Gram matrices over them. Fold `N_FOLDS` has no star."""
+        centred = []
+        for gram in grams:
+            less = gram[:, :, -1] - gram[:, :, count + fold]  # the samples less this fold's mean
+            centred.append(one := gram[:, : count + 1, : count + 1].copy())
+            one[:, -1, :-1] = one[:, :-1, -1] = less[:, :count]
+            one[:, -1, -1] = less[:, -1] - less[:, count + fold]
+        found = []
+        for gram, values, fit in zip(centred, terms, fits, strict=True):
+            used = fit.stars.folds != fold
+            normal = normal_matrix(gram[used], values[used])
+            found.append(values[used] @ solve(normal, _PILOT_WIDTH * scales, [count])[0].T)
+        turn = np.eye(count + 1)
+        turn[:count, :count] = _variations(np.concatenate(found), scales)
+        return turn[:count, :count], [turn.T @ gram @ turn for gram in centred if fold < N_FOLDS]
+
+    *by_fold, (mixes, _) = spread(without, range(N_FOLDS + 1))
+    norms = np.linalg.norm(mixes, axis=0)
+    shapes = np.tensordot((mixes / norms).T, own.alpha[1 + N_SHIFTS :], 1)
+    components = assemble(normalised(means[-1], side), shapes, norms, side)
+    return Candidate(components, [grams for _, grams in by_fold], is_learnt=True)
 
 
 def _variations(weights: Floats, scales: Floats) -> Floats:
@@ -114,46 +126,53 @@ def _variations(weights: Floats, scales: Floats) -> Floats:
     return np.asarray((mixes * np.sqrt(variances))[:, ::-1])
 
 
-def _corrections(
+def _means(
     frames: Sequence[Stars],
     differences: Sequence[Floats | float],
     start: Dictionary,
     stack: Floats,
-    mean: Floats,
+    spread: Map,
 ) -> Floats:
-    """What to add to `start`'s mean: without each fold, and then from all stars.
+    """The mean profile without each fold, and then from all stars.
 
-    It is a sum of `start`'s components and of bumps, whose prior is the one that predicts the folds best.
+    It is `start`'s, plus its shapes and some bumps, whose prior is the one that predicts the folds best.
     """
     side, own = frames[0].side, start.components
     noise = sum(float(np.median(stars.weights, axis=1) @ stars.flux**2) for stars in frames) ** -0.5
     functions, pixels = own.al, np.arange(side) - side // 2
     on_pixels = functions.values(pixels)
-    envelope = np.maximum(stack, on_pixels @ mean @ on_pixels.T)
+    envelope = np.maximum(stack, on_pixels @ own.alpha[0] @ on_pixels.T)
     bumps = Bumps.under(envelope, len(functions), noise, _MOST_BUMPS)
     count = len(start.scales)
     # The mean itself is among the columns, since the fluxes may be on another scale than it is.
-    scales = np.concatenate([start.scales, [0.1], bumps.scales, [1]]).astype(np.float32)
-    normals = np.zeros((N_FOLDS, len(scales), len(scales)))
-    for stars, difference in zip(frames, differences, strict=True):
-        targets = stars.samples / stars.flux[:, None] - difference
+    scales = np.concatenate([start.scales, [0.1], bumps.scales, [1]])
+
+    def rows_of(stars: Stars, targets: Floats) -> Floats:
         lines = (functions.values(pixels - stars.offsets[:, :, None]) @ bumps.lines).astype(np.float32)
         lines[np.abs(lines) < 1e-6] = 0  # their products would be denormal numbers, which are slow
-        for fold in range(min(N_FOLDS, len(stars))):
-            members = np.flatnonzero(stars.folds == fold)
-            sums = np.zeros((len(scales), len(scales)), np.float32)
-            for part in chunks(stars[members]):
-                index = members[part]
-                some, rows = stars[index], np.empty((len(index), side, side, len(scales)), np.float32)
-                al, ac = lines[index, 0][:, :, None, bumps.al], lines[index, 1][:, None, :, bumps.ac]
-                np.multiply(al, ac, out=rows[..., count + 1 : -1])
-                flat = rows.reshape(len(index), side**2, -1)
-                flat[:, :, : count + 1] = smooth = start.rows(some)
-                flat[:, :, -1] = targets[index] - smooth[:, :, -1]
-                flat *= (np.sqrt(some.weights) * some.flux[:, None])[:, :, None].astype(np.float32)
-                blas.ssyrk(1.0, flat.reshape(-1, len(scales)).T, 1.0, sums.T, overwrite_c=True)
-            normals[fold] += sums.T
-    normals = (normals + np.triu(normals, 1).swapaxes(1, 2)) * np.outer(scales, scales)
+        rows = np.empty((len(stars), side, side, len(scales)), np.float32)
+        al, ac = (lines[:, axis].take(which, axis=2) for axis, which in enumerate((bumps.al, bumps.ac)))
+        np.multiply(al[:, :, None], ac[:, None], out=rows[..., count + 1 : -1])
+        flat = rows.reshape(len(stars), side**2, -1)
+        flat[:, :, : count + 1] = smooth = start.rows(stars)
+        flat[:, :, -1] = targets - smooth[:, :, -1]
+        flat *= (np.sqrt(stars.weights) * stars.flux[:, None])[:, :, None].astype(np.float32)
+        return flat.reshape(-1, len(scales))
+
+    pooled = Stars.join(frames)
+    folds = np.concatenate([stars.folds for stars in frames])
+    targets = np.concatenate(
+        [stars.samples / stars.flux[:, None] - one for stars, one in zip(frames, differences, strict=True)]
+    )
+
+    def normal_of(fold: int) -> Floats:
+        members, normal = np.flatnonzero(folds == fold), np.zeros((len(scales), len(scales)))
+        for part in chunks(pooled[members], _CHUNK_SAMPLES):
+            rows = rows_of(pooled[members[part]], targets[members[part]])
+            normal += rows.T @ rows
+        return normal * np.outer(scales, scales)
+
+    normals = np.array(list(spread(normal_of, range(N_FOLDS))))
     total = normals.sum(axis=0)
     # Single precision leaves errors of 10⁻⁷ of the diagonal.
     total[np.diag_indices(len(total))] *= 1 + 1e-5
@@ -164,7 +183,7 @@ def _corrections(
 
     @functools.cache
     def tried(height: float) -> list[Floats]:
-        return [fitted(total - normal, height) for normal in normals]
+        return list(spread(lambda normal: fitted(total - normal, height), normals))
 
     def score(height: float) -> float:
         return float(sum(one @ normal @ one for one, normal in zip(tried(height), normals, strict=True)))
@@ -173,7 +192,7 @@ def _corrections(
     smooth = np.concatenate([own.alpha[1 + N_SHIFTS : 1 + N_SHIFTS + count], own.alpha[:1]])
     return np.array(
         [
-            np.tensordot(one[: count + 1], smooth, 1) + bumps.alpha(one[count + 1 : -1])
+            own.alpha[0] + np.tensordot(one[: count + 1], smooth, 1) + bumps.alpha(one[count + 1 : -1])
             for one in np.array([*tried(best), fitted(total, best)]) * scales
         ]
     )

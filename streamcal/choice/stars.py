@@ -70,6 +70,14 @@ class Stars:
         places = {name: found[kept] for name, found in places.items()}
         return cls(values, noise, places, offsets, values.sum(axis=1), 1 / noise)
 
+    @classmethod
+    def join(cls, parts: Sequence["Stars"]) -> "Stars":
+        """One after another, and so no longer brightest first."""
+        places = {name: np.concatenate([one.places[name] for one in parts]) for name in parts[0].places}
+        names = "samples", "variance", "offsets", "flux", "weights"
+        arrays = {name: np.concatenate([getattr(one, name) for one in parts]) for name in names}
+        return cls(places=places, **arrays)
+
     def __len__(self) -> int:
         return len(self.flux)
 

@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from streamcal.arrays import Floats
 from streamcal.choice.search import Choice
 from streamcal.choice.stars import ERROR_FLOOR, N_FOLDS
 from streamcal.model.spec import Dependence
@@ -66,7 +67,12 @@ class Camera:
 
 
 def instrument_text(
-    name: str, remark: str, camera: Camera, fwhm: tuple[float, float], units: Mapping[str, Choice]
+    name: str,
+    remark: str,
+    camera: Camera,
+    fwhm: tuple[float, float],
+    units: Mapping[str, Choice],
+    mosaics: Mapping[str, Floats] | None = None,
 ) -> str:
     """The first unit's model also serves any unit that is not named."""
     text = _HEAD.format(
@@ -109,6 +115,11 @@ def instrument_text(
                 model=keys[choice],
                 components=choice.n_components,
             )
+            if mosaics and unit in mosaics:
+                rows = mosaics[unit].reshape(2, 2).round(3).tolist()
+                text += (
+                    f"mosaic = {rows}  # the response of a block of pixels, which the windows are free of\n"
+                )
     return text
 
 

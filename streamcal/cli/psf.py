@@ -14,6 +14,7 @@ from streamcal.cli.extract import image_options
 @click.option("-o", "--output", metavar="DIR", required=True, help="The folder for the results.")
 @click.option("--colour", metavar="COLUMN", help="Let the PSF depend on this column of --catalogue.")
 @click.option("--report/--no-report", default=None, help="Write report.html.  [default: on]")
+@click.option("--regions", metavar="FILE", help="Write every source with its verdict, for DS9.")
 @image_options
 def command(inputs: tuple[str, ...], **options: Any) -> None:
     """Calibrate the PSF of each image and chip, with a model that cross-validation chooses.

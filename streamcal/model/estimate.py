@@ -142,7 +142,7 @@ class Estimate:
         return result.reshape(shape + result.shape[1:])
 
     def _response(self, where: dict[str, ArrayLike], shape: tuple[int, ...]) -> Floats:
-        """(windows, samples): that of a colour mosaic's pixels, or ones if the windows are not placed on one."""
+        """(windows, samples): that of a colour mosaic's pixels, or ones unless the windows lie on one."""
         spec, names = self._model.spec, ("y", "source_al", "x", "source_ac")
         if not (spec.mosaic and where.keys() >= set(names)):
             return np.ones((1, 1))

@@ -9,6 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from streamcal.choice.fitting import Map
 from streamcal.errors import StreamcalError, StreamcalWarning
 from streamcal.exports.fits import encode_image
 from streamcal.exports.grid import Axis, fixed_values, image_axes, make_grid
@@ -16,7 +17,6 @@ from streamcal.exports.psfex import encode_psfex, fit_polynomial
 from streamcal.live.calibrator import Calibrator
 from streamcal.model.estimate import model_of
 from streamcal.outputs import save
-from streamcal.pipeline.planning import Map
 from streamcal.pipeline.record import SOURCES, WINDOWS, Entry, Record
 from streamcal.progress import Advance, Progress
 from streamcal.solution import Solution

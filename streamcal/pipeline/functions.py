@@ -24,6 +24,7 @@ def psf(
     *,
     colour: str | None = None,
     report: bool | None = None,
+    regions: str | os.PathLike[str] | None = None,
     threads: int = 1,
     scheduler: str | None = None,
     client: Any = None,
@@ -42,6 +43,8 @@ def psf(
         A column of `catalogue`, on which the PSF may depend linearly.
     report : bool, optional
         Whether to write report.html. By default, if there is an `output` and the extra `plot` is installed.
+    regions : path, optional
+        Also write the new images' sources with their verdicts, for DS9.
     threads, scheduler, client, progress
         As for `extract`. The results do not depend on them.
     **options
@@ -69,7 +72,7 @@ def psf(
         if output is None:
             stack.enter_context(_removed_on_failure(folder))
         spread = map if threads == 1 else stack.enter_context(_pool(threads)).map
-        job = Job(folder, colour, threads, scheduler or client, spread, progress)
+        job = Job(folder, colour, regions, threads, scheduler or client, spread, progress)
         results = Results(job.run(images, options, report))
     if output is None:
         weakref.finalize(results, shutil.rmtree, folder, ignore_errors=True)

@@ -3,15 +3,17 @@
 import functools
 import itertools
 import math
+import shutil
 import tomllib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
 from streamcal.bases.seeing import seeing_basis
+from streamcal.choice.fitting import Map
 from streamcal.choice.search import Choice, choose
 from streamcal.choice.stars import Stars
 from streamcal.choice.text import Camera, instrument_text
@@ -25,16 +27,15 @@ from streamcal.live.calibrator import Calibrator
 from streamcal.model.basis import Basis
 from streamcal.model.compiled import Model
 from streamcal.model.spec import Dependence, Geometry
-from streamcal.outputs import save
+from streamcal.outputs import STORE_MANIFEST, save
 from streamcal.pipeline.intake import Waiting
 from streamcal.pipeline.record import Entry, Record
 from streamcal.progress import Advance, log
 from streamcal.store.reader import Reader
 
-Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
-
 _COUNTED = "image"  # the unit of time where the images have no clock
 _SMALLEST_SHARE = 0.7  # of a store's range of x and y, that an image must fill
+_MOSAIC_CHANGE = 0.12  # of a pixel's response: more than airmass and the stars' colours bring
 _SEEING_PROFILES = 96  # enough for a basis that is only a start
 _N_CHOOSING, _N_COMPARED = 7, 48  # frames that choose a unit's model, and those that they are picked from
 
@@ -70,6 +71,7 @@ class Planner:
                 one
                 for one in frames
                 if (one.frame.unit, one.frame.size) == (unit, model.spec.geometry.n_al)
+                and _is_like(one.frame.mosaic, model.spec.mosaic)
                 and self._suits(camera, one.frame.image)
                 and self._time(number, name, camera, one.frame.image) is not None
             ]
@@ -85,9 +87,11 @@ class Planner:
         members: dict[str, list[Waiting]] = {}
         for one in frames:
             if self._suits(camera, one.frame.image):
-                members.setdefault(one.frame.unit, []).append(one)
+                group = members.setdefault(one.frame.unit, [])
+                if not group or _is_like(one.frame.mosaic, group[0].frame.mosaic):
+                    group.append(one)
         in_use = {name for store in self.record.stores for name in store.values()}
-        names, choices = {}, {}
+        names, choices, mosaics = {}, {}, {}
         # One pool must not wait on itself, so either the units or their frames share it.
         outer, inner = (self.spread, map) if len(members) > 1 else (map, self.spread)
         found = outer(functools.partial(_choose_and_try, camera, inner), members.values())
@@ -99,15 +103,20 @@ class Planner:
                 one for one in options if one not in in_use and (one == unit or one not in members)
             )
             choices[name] = choice
+            if responses := [
+                one.frame.mosaic for one, _ in served if one.frame.mosaic and not camera.is_scan
+            ]:
+                mosaics[name] = np.mean(responses, axis=0)
             for one, trial in served:
                 self._assign(one, number, name, camera, trial)
             basis = "learnt from the stars" if choice.is_learnt else "of the seeing basis"
             log.info(f"Model for {name}: {choice.form}, with {choice.n_components} components {basis}.")
 
         store = self.record.path("cal", number)
+        _clear(store)
         remark = f"A copy of what `streamcal psf` chose. It goes with --basis {store.name}/basis.npz."
         fwhm = seeing_range([one.frame for group in members.values() for one in group])
-        text = instrument_text(self.record.folder.resolve().name, remark, camera, fwhm, choices)
+        text = instrument_text(self.record.folder.resolve().name, remark, camera, fwhm, choices, mosaics)
         first, *others = choices
         entries = {"psf": choices[first].components} | {
             f"psf/{name}": choices[name].components for name in others
@@ -179,6 +188,19 @@ def _kind(image: Image) -> tuple[bool, str]:
     return image.is_sdss, image.time_unit if image.is_sdss or image.time_unit == DAY else _COUNTED
 
 
+def _clear(store: Path) -> None:
+    """A run that was killed may have begun this store, with another model. It had given it no window."""
+    if (store / STORE_MANIFEST).exists():
+        if Reader(store).position:
+            raise StreamcalError(f"{store} is a store that `psf` has no record of. Move it away.")
+        shutil.rmtree(store)
+
+
+def _is_like(mosaic: Sequence[float] | None, other: Sequence[float] | None) -> bool:
+    """Not if the pattern starts on another pixel, as in a crop or a flipped frame."""
+    return bool(np.abs(np.subtract(mosaic or 1.0, other or 1.0)).max() < _MOSAIC_CHANGE)
+
+
 def _with_colour(camera: Camera, name: str, frames: Sequence[Waiting]) -> Camera:
     values = np.concatenate(
         [one.windows()[name].cast(pa.float64()).to_numpy(zero_copy_only=False) for one in frames]
@@ -228,7 +250,7 @@ def _choose_and_try(
     low, high = fwhm = seeing_range([one.frame for one in frames])
     needs = [(Geometry(frames[0].frame.size, frames[0].frame.size), N_SEEING_COMPONENTS)]
     seeing = seeing_basis(fwhm, needs, n_profiles=_SEEING_PROFILES).entries["psf"]
-    choice = choose(_unlike(camera, frames), camera.dependences, seeing, math.log(high / low) / 2)
+    choice = choose(_unlike(camera, frames), camera.dependences, seeing, math.log(high / low) / 2, spread)
     tried = list(zip(frames, spread(functools.partial(_try, camera, choice.model()), frames), strict=True))
     if len(frames) == 1:
         return choice, tried

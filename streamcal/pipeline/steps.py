@@ -10,13 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from streamcal.choice.fitting import Map
 from streamcal.errors import StreamcalError, StreamcalWarning, UsageError
 from streamcal.images.frames import Frame, Image, Served
+from streamcal.images.regions import RegionFile
 from streamcal.images.survey import Survey
 from streamcal.outputs import STORE_MANIFEST, check_outputs, unwritable
 from streamcal.pipeline import finishing
 from streamcal.pipeline.intake import Spool, keys_of, new_entry, without_outputs
-from streamcal.pipeline.planning import Map, Planner, relabelled
+from streamcal.pipeline.planning import Planner, relabelled
 from streamcal.pipeline.record import NAME, SOURCES, WINDOWS, Entry, Record
 from streamcal.pipeline.results import summary
 from streamcal.process import single_threaded_blas
@@ -32,6 +34,7 @@ _MANY_STARS = 12
 class Job:
     folder: Path
     colour: str | None
+    regions: str | os.PathLike[str] | None
     threads: int
     scheduler: Any
     spread: Map
@@ -69,7 +72,7 @@ class Job:
             raise UsageError(f"{self.folder} is a file. Name a folder for the results.")
         if (self.folder / STORE_MANIFEST).exists():
             raise UsageError(f"{self.folder} is a store. Name another folder for the results.")
-        check_outputs([self.folder / name for name in _OWN_FILES], survey.paths)
+        check_outputs([self.folder / name for name in _OWN_FILES] + [self.regions], survey.paths)
         if not (self.folder / NAME).exists():
             for name in (*_OWN_FILES, "cal"):
                 if os.path.lexists(self.folder / name):
@@ -109,13 +112,13 @@ class Job:
     def _add(self, record: Record, survey: Survey, new: list[tuple[Image, Entry]]) -> list[Entry]:
         images, entries = [image for image, _ in new], [entry for _, entry in new]
         known = {unit: Served(int(size), fwhm) for unit, (size, fwhm) in record.served.items()}
-        with contextlib.closing(Spool(self.folder)) as spool:
+        with contextlib.closing(Spool(self.folder)) as spool, RegionFile(self.regions, len(new)) as drawn:
             advance, waiting = stage(self.progress, "Extracting images", len(new)), []
             for entry, frame in zip(
                 entries, survey.frames(images, known, self.threads, self.scheduler), strict=True
             ):
                 entry.doubts += _doubts(frame)
-                waiting.append(spool.keep(entry, frame, self.colour))
+                waiting.append(spool.keep(entry, drawn.add(frame), self.colour))
                 advance(1)
             starry = [one for one in waiting if one.frame.n_stars]
             if not starry and not record.stores:
@@ -190,10 +193,17 @@ def _doubts(frame: Frame) -> list[str]:
         return [f"It has no usable star. {' '.join(frame.doubts)}".strip()]
     if not frame.n_stars:
         return ["All its stars are reserved. Lower --reserved."]
+    doubts = list(frame.doubts)
     spans = [np.ptp(frame.windows[name].to_numpy()) for name in ("y", "x")] / np.array(frame.image.shape)
     if frame.n_stars >= _MANY_STARS and spans.min() < _LEAST_COVER:
-        return [*frame.doubts, "Its stars lie in one part of the field. Elsewhere, the PSF is a guess."]
-    return list(frame.doubts)
+        doubts.append("Its stars lie in one part of the field. Elsewhere, the PSF is a guess.")
+    if frame.mosaic:
+        doubts.append(
+            f"It is a raw colour frame, whose pixels respond from {min(frame.mosaic):.2f} to "
+            f"{max(frame.mosaic):.2f}. The files hold the PSF without that pattern: to fit the raw pixels, "
+            "divide them by `mosaic` of instrument.toml."
+        )
+    return doubts
 
 
 def _warn(entries: Sequence[Entry]) -> None:
