@@ -37,6 +37,8 @@ _LEAST_WINDOWS = {"lsf": 100, "psf": 10}
 _MOST_FITS = 32  # for a group
 _MOST_COMPONENTS = 255
 _MOST_UNKNOWNS = 3_000
+# Worth paying for degree 2: a basis that has seen no curvature in colour leaves twice the error.
+_MOST_UNKNOWNS_TO_CURVE = 4_500
 # The generic ensemble joins the fitted profiles at this share of its spread. It supplies the remaining
 # components, and room for what the training windows did not show.
 _GENERIC_SHARE = 0.1
@@ -138,7 +140,11 @@ def _fit(
     n_tau = min(unit.spec.tau_order, 2)
     spec = dataclasses.replace(unit.spec, n_components=count, tau_order=n_tau, shift_tau_order=n_tau)
     model, settings = Model(spec, generic, telescope.instrument.dependences), telescope.instrument.screening
-    degree = affordable_degree(model, min(len(windows) / 12, _MOST_UNKNOWNS / (count * n_tau)))
+    degree, at_a_stretch = (
+        affordable_degree(model, min(len(windows) / 12, most / (count * n_tau)))
+        for most in (_MOST_UNKNOWNS, _MOST_UNKNOWNS_TO_CURVE)
+    )
+    degree = max(degree, min(at_a_stretch, 2))
     monomials, products, product_index = global_terms(model, degree)
 
     found, pilot = prepare(telescope.instrument, unit, model, windows)
