@@ -1,4 +1,4 @@
-"""gaia-edr3 and gaia-dr5."""
+"""gaia-edr3, gaia-dr5 and gaia-dr5b."""
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -6,7 +6,7 @@ import pytest
 
 import streamcal
 from streamcal.instrument import load_instrument
-from tests.helpers import LSF, NOGATE, PSF, account, cli, matrix, rms_error, saved, simulated
+from tests.helpers import LSF, NOGATE, PSF, account, cli, matrix, rms_error, saved, simulated, with_values
 
 REVOLUTION = (4400, 4401)
 
@@ -123,7 +123,7 @@ def test_dr5_locations_are_free_of_the_trailing_even_under_the_constraint():
     assert bias("gaia") > 5 * bias("gaia-dr5")
 
 
-@pytest.mark.parametrize("name", ["gaia-edr3", "gaia-dr5"])
+@pytest.mark.parametrize("name", ["gaia-edr3", "gaia-dr5", "gaia-dr5b"])
 def test_plain_simulated_windows_run_and_locate_with_a_variant(tmp_path, name):
     path, store, located = tmp_path / "in.parquet", tmp_path / "cal", tmp_path / "out.parquet"
     cli(
@@ -139,3 +139,51 @@ def test_plain_simulated_windows_run_and_locate_with_a_variant(tmp_path, name):
 def test_simulator_leaves_the_signal_to_be_derived(tmp_path):
     cli("simulate", "--instrument", "gaia-dr5", "--windows", 1, "-o", tmp_path / "out.parquet")
     assert "signal" not in pq.read_schema(tmp_path / "out.parquet").names
+
+
+def test_dr5b_has_a_1d_basis_for_each_strip_and_cannot_continue_a_store_of_dr5(tmp_path):
+    table = simulated("FOV1-ROW[23]-AF[45]-WC1", 300, REVOLUTION)
+    for name, groups in (("gaia-dr5", {"FOV1"}), ("gaia-dr5b", {"FOV1-AF4", "FOV1-AF5"})):
+        entries = streamcal.train(table, instrument=name).entries
+        assert {entry.partition("/")[2] for entry in entries if "/" in entry} == groups
+    streamcal.run(table[:100], tmp_path, instrument="gaia-dr5")
+    with pytest.raises(streamcal.StreamcalError, match="another instrument"):
+        streamcal.run(table[100:], tmp_path, instrument="gaia-dr5b")
+
+
+def test_dr5b_changes_every_2d_unit_and_keeps_the_knots_in_mu():
+    old, new = (load_instrument(name).units for name in ("gaia-dr5", "gaia-dr5b"))
+    for name, unit in new.items():
+        before, after = (
+            {knot for term in one.spec.shape_terms for spline in term for knot in spline.knots}
+            for one in (old[name], unit)
+        )
+        is_2d = unit.spec.geometry.kind == "psf"
+        assert after == before | ({1.3} if is_2d else set())
+        assert unit.spec.n_components == old[name].spec.n_components + 9 * is_2d
+
+
+def test_dr5b_follows_a_red_end_that_changes_quickly(basis):
+    def squeezed(table):
+        """The reddest stars' colours are crowded together, so the profile changes faster among them."""
+        colour = table["nu_eff"].to_numpy()
+        return with_values(table, nu_eff=colour + 0.8 * np.maximum(1.4 - colour, 0) ** 3 / 0.32**2 / 3)
+
+    fitted, scored = (squeezed(simulated(PSF, 3000, REVOLUTION, seed)) for seed in (1, 2))
+    red = scored.filter(scored["nu_eff"].to_numpy() < 1.3)
+    dr5 = load_instrument("gaia-dr5")
+    old, new = (
+        rms_error(streamcal.predict(red, calibrated(fitted, one, basis)))
+        for one in (dr5, dr5.updated({"models": load_instrument("gaia-dr5b").document["models"]}))
+    )
+    assert new < 0.7 * old
+
+
+@pytest.mark.slow
+def test_more_dependences_do_not_make_a_worse_trained_basis(basis):
+    fitted, scored = simulated(NOGATE, 2000, REVOLUTION, 1), simulated(NOGATE, 300, REVOLUTION, 2)
+    plain, richer = (
+        rms_error(streamcal.predict(scored, calibrated(fitted, "gaia", one)))
+        for one in (basis, streamcal.train(simulated(NOGATE, 1400, REVOLUTION), instrument="gaia-dr5"))
+    )
+    assert richer < 1.15 * plain

@@ -3,14 +3,15 @@
 import warnings
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from streamcal.arrays import groups
+from streamcal.arrays import Floats, groups
 from streamcal.auxiliary.devices import device_of, scan_value
-from streamcal.auxiliary.hyperbola import find_minimum
+from streamcal.auxiliary.hyperbola import Minimum, find_minimum
 from streamcal.auxiliary.widths import Widths
 from streamcal.errors import StreamcalError, StreamcalWarning
 from streamcal.instrument import Instrument, load_instrument
@@ -21,11 +22,21 @@ from streamcal.telescope import InstrumentSource
 from streamcal.windows import Decoder, advice, as_batches
 
 _FASTEST_PIXEL_S = 3.0  # bounds the number of bins where the instrument sets no limit
+_N_BANDS = 4  # of columns, for a slope; each needs as many windows as a whole device does without one
 _ADVICE = {
     "other_unit": "Only the 2D windows of each device's longest gate show enough smear: supply those, such "
     "as the windows of {example}.",
     "masked": "A window with a masked sample has no whole AC profile: supply complete ones.",
 }
+
+
+@dataclass
+class _Band:
+    """The windows that one device has in one range of columns."""
+
+    widths: Widths
+    count: int = 0
+    mu_sum: float = 0.0
 
 
 class NativeRates:
@@ -36,6 +47,8 @@ class NativeRates:
     instrument : str or path
     columns : mapping, optional
         Our name for a column to the table's.
+    by_mu : bool, optional
+        Fit a straight line in `mu` for each device. By default the instrument's `devices.native_rate_by_mu`.
 
     Attributes
     ----------
@@ -44,15 +57,20 @@ class NativeRates:
     """
 
     def __init__(
-        self, instrument: InstrumentSource = "gaia", columns: Mapping[str, str] | None = None
+        self,
+        instrument: InstrumentSource = "gaia",
+        columns: Mapping[str, str] | None = None,
+        by_mu: bool | None = None,
     ) -> None:
         instrument = load_instrument(instrument)
         self._ac_scale_mas = scan_value(instrument, "ac_pixel_scale_mas")
         self._devices = _longest_exposures(instrument)
-        self._rate_index = list({**instrument.document["dependences"], "zeta_dot": None}).index("zeta_dot")
-        self._decoder = Decoder(_bare(instrument, self._ac_scale_mas), "calibrate", columns=columns)
-        self._widths: dict[str, Widths] = {}
-        self._taken: Counter[str] = Counter()
+        by_mu = instrument.document["devices"]["native_rate_by_mu"] if by_mu is None else by_mu
+        self._edges = _band_edges(instrument) if by_mu else None
+        bare = _bare(instrument, self._ac_scale_mas, bool(by_mu))
+        self._places = {name: place for place, name in enumerate(bare.document["dependences"])}
+        self._decoder = Decoder(bare, "calibrate", columns=columns)
+        self._bands: dict[str, dict[int, _Band]] = {}
         self._rejected: Counter[str] = Counter()
         self._n_read = self._n_reserved = 0
         self.counts = Counts()
@@ -73,30 +91,54 @@ class NativeRates:
     def table(self, origin: str = "the windows") -> pa.Table:
         """`device`, `native_rate` and `error` in pixel/s, `fwhm` and `rms` in pixels, and `n_windows`.
 
+        With `by_mu` a device has two rows, for the ends of its line, which a column `mu` tells apart.
+
         A device whose rates do not bracket a minimum is left out, with a warning. If that leaves none, it
         is a StreamcalError.
         """
-        rows, refusals, rejected, n_used = [], [], self._rejected.copy(), 0
-        for device, widths in sorted(self._widths.items()):
-            curve, n_outliers = widths.curve()
-            count = int(curve.count.sum())
-            rejected.update(outlier=n_outliers, sparse_bin=self._taken[device] - n_outliers - count)
+        rows, refusals, rejected = [], [], self._rejected.copy()
+        for device, bands in sorted(self._bands.items()):
             try:
-                found = find_minimum(curve)
+                rows += [{"device": device, **row} for row in self._rows(bands, rejected)]
             except StreamcalError as error:
                 refusals.append(f"{origin}: no native rate for {device}: {error}")
-                rejected["no_minimum"] += count
-                continue
-            n_used += count
-            rows.append((device, found.rate, found.error, found.fwhm, found.rms, count))
+        n_used = sum({row["device"]: row["n_windows"] for row in rows}.values())
         self.counts = Counts(self._n_read, n_used, self._n_reserved, 0, +rejected)
         if not rows:
             others = f" The other {len(refusals) - 1} devices gave none either." * (len(refusals) > 1)
             raise StreamcalError(refusals[0] + others if refusals else self._why_none(origin))
         for refusal in refusals:
             warnings.warn(refusal, StreamcalWarning, stacklevel=2)
-        names = ["device", "native_rate", "error", "fwhm", "rms", "n_windows"]
-        return pa.table([list(column) for column in zip(*rows, strict=True)], names=names)
+        return pa.Table.from_pylist(rows)
+
+    def _rows(self, bands: dict[int, _Band], rejected: Counter[str]) -> list[dict[str, Any]]:
+        """One device's. The windows that go unused are added to `rejected`."""
+        minima, counts, refusal = dict[int, Minimum](), list[int](), "its windows span too few columns."
+        for number, band in sorted(bands.items()):
+            curve, n_outliers = band.widths.curve()
+            count = int(curve.count.sum())
+            rejected.update(outlier=n_outliers, sparse_bin=band.count - n_outliers - count)
+            try:
+                minima[number] = find_minimum(curve)
+                counts.append(count)
+            except StreamcalError as error:
+                refusal = str(error)
+                rejected["no_minimum"] += count
+        if self._edges is None:
+            if not minima:
+                raise StreamcalError(refusal)
+            ends = [{"native_rate": minima[0].rate, "error": minima[0].error}]
+        elif len(minima) > 1:
+            centres = np.array([bands[number].mu_sum / bands[number].count for number in minima])
+            ends = _line(centres, list(minima.values()), self._edges[[min(minima), max(minima) + 1]])
+        else:
+            rejected["no_minimum"] += sum(counts)
+            raise StreamcalError(
+                f"a slope in `mu` needs a minimum in two of {_N_BANDS} bands of columns, but {refusal} "
+                f"That holds for each band. For one rate a device, use --no-by-mu (`by_mu=False`)."
+            )
+        fwhm, rms = np.mean([(found.fwhm, found.rms) for found in minima.values()], axis=0).tolist()
+        return [{**end, "fwhm": fwhm, "rms": rms, "n_windows": sum(counts)} for end in ends]
 
     def _add(self, unit_id: int, windows: Windows) -> None:
         unit = self._decoder.units[unit_id]
@@ -107,11 +149,18 @@ class NativeRates:
         profiles = windows.samples.reshape(-1, geometry.n_al, geometry.n_ac).sum(axis=1, dtype=float)
         flux = profiles.sum(axis=1)
         self._rejected.update(masked=int(np.isnan(flux).sum()), no_flux=int(np.sum(flux <= 0)))
-        if (good := flux > 0).any():
-            rate = windows.dependences[good, self._rate_index] / self._ac_scale_mas
-            widths = self._widths.setdefault(device, Widths(geometry))
-            widths.add(rate, windows.source_ac[good], profiles[good] / flux[good, None])
-            self._taken[device] += int(good.sum())
+        good = np.flatnonzero(flux > 0)
+        rate = windows.dependences[:, self._places["zeta_dot"]] / self._ac_scale_mas
+        mu, numbers = np.zeros(len(flux)), np.zeros(len(flux), int)
+        if self._edges is not None:
+            mu = windows.dependences[:, self._places["mu"]]
+            numbers = np.digitize(mu, self._edges[1:-1])
+        for number, index in groups(numbers[good]):
+            band = self._bands.setdefault(device, {}).setdefault(number, _Band(Widths(geometry)))
+            chosen = good[index]
+            band.widths.add(rate[chosen], windows.source_ac[chosen], profiles[chosen] / flux[chosen, None])
+            band.count += len(chosen)
+            band.mu_sum += float(mu[chosen].sum())
 
     def _why_none(self, origin: str) -> str:
         cause = "Every row is `reserved`." if self._n_reserved else "The input has no rows."
@@ -120,6 +169,26 @@ class NativeRates:
             sentences = [f"The leading reason is {name} ({count:,}).", self._decoder.examples.get(name), cure]
             cause = " ".join(filter(None, sentences))
         return f"{origin}: no window was used, of {self._n_read:,} read. {cause}"
+
+
+def _band_edges(instrument: Instrument) -> Floats:
+    mu = instrument.document["dependences"].get("mu")
+    if mu is None or mu["scale"] != "linear":
+        raise StreamcalError(
+            f"{instrument.origin}: a native rate by column needs a dependence `mu` on a linear scale. Add it."
+        )
+    return np.linspace(mu["range"][0], mu["range"][1], _N_BANDS + 1)
+
+
+def _line(centres: Floats, minima: list[Minimum], ends: Floats) -> list[dict[str, float]]:
+    """The weighted straight line through the bands' rates, at its two ends, which are its parameters."""
+    rates, errors = np.array([(found.rate, found.error) for found in minima]).T
+    along = (centres - ends[0]) / (ends[1] - ends[0])
+    influence = np.linalg.pinv(np.column_stack([1 - along, along]) / errors[:, None])
+    return [
+        {"mu": float(mu), "native_rate": float(row @ (rates / errors)), "error": float(np.linalg.norm(row))}
+        for mu, row in zip(ends, influence, strict=True)
+    ]
 
 
 def _longest_exposures(instrument: Instrument) -> dict[str, str]:
@@ -139,10 +208,11 @@ def _longest_exposures(instrument: Instrument) -> dict[str, str]:
     return {name: device for device, name in longest.items()}
 
 
-def _bare(instrument: Instrument, ac_scale_mas: float) -> Instrument:
-    """The instrument with `zeta_dot` as its only dependence, so that the decoder asks for nothing else."""
+def _bare(instrument: Instrument, ac_scale_mas: float, by_mu: bool) -> Instrument:
+    """The instrument with no dependence in use but `zeta_dot` and `mu`, so the decoder asks for no other."""
     fastest = min(instrument.max_rates[1], _FASTEST_PIXEL_S) * ac_scale_mas
-    model = {"smear": False, "shift": [{}], "shape": [{"zeta_dot": {"order": 1}}]}
+    term = {name: {"order": 1} for name in (("zeta_dot", "mu") if by_mu else ("zeta_dot",))}
+    model = {"smear": False, "shift": [{}], "shape": [term]}
     return instrument.updated(
         {
             "dependences": {"zeta_dot": {"range": [-fastest, fastest], "outside": "reject"}},

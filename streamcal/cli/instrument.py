@@ -6,7 +6,7 @@ import click
 @click.command("instrument")
 @click.argument("name")
 def command(name: str) -> None:
-    """Print the built-in instrument NAME: gaia, gaia-edr3, gaia-dr5 or sdss.
+    """Print the built-in instrument NAME: gaia, gaia-edr3, gaia-dr5, gaia-dr5b or sdss.
 
     \b
     Example:

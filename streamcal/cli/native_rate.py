@@ -10,7 +10,14 @@ from streamcal.cli import console, shared
 @shared.table_output
 @shared.instrument_option
 @shared.column_option
-def command(inputs: tuple[str, ...], output: str, instrument: str, columns: dict[str, str]) -> None:
+@click.option(
+    "--by-mu/--no-by-mu",
+    default=None,
+    help="Fit a line in the CCD column, from four times the windows.  [default: the instrument's]",
+)
+def command(
+    inputs: tuple[str, ...], output: str, instrument: str, columns: dict[str, str], by_mu: bool | None
+) -> None:
     """Find the across-scan rate at which each device's images are sharpest.
 
     It takes the ungated 2D windows of INPUT, which need `zeta_dot` in mas/s: 1,000 or more for each device,
@@ -28,7 +35,7 @@ def command(inputs: tuple[str, ...], output: str, instrument: str, columns: dict
 
     sources = find_sources(inputs, columns)
     check_outputs([output], [*sources, instrument])
-    rates = NativeRates(instrument, columns)
+    rates = NativeRates(instrument, columns, by_mu)
     with console.bars() as progress, single_threaded_blas:
         for batch, origin, first_row in each_batch(sources, progress, "Reading windows"):
             rates.update(batch, origin, first_row)
@@ -36,9 +43,10 @@ def command(inputs: tuple[str, ...], output: str, instrument: str, columns: dict
     write_table(table, output)
     console.say(str(rates.counts))
     found, errors = (table[name].to_numpy() for name in ("native_rate", "error"))
+    n_devices = len(table["device"].unique())
     console.say(
         f"{table['device'][0]}: {found[0]:+.4f} ± {errors[0]:.4f} pixel/s"
         if len(found) == 1
-        else f"{len(found):,} devices: {found.min():+.4f} to {found.max():+.4f} pixel/s, with errors up to "
-        f"{errors.max():.4f}."
+        else f"{table['device'][0] if n_devices == 1 else f'{n_devices:,} devices'}: {found.min():+.4f} to "
+        f"{found.max():+.4f} pixel/s, with errors up to {errors.max():.4f}."
     )

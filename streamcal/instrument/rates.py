@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -12,36 +11,35 @@ from streamcal.instrument.definition import Instrument, Unit
 from streamcal.instrument.tables import read_table
 
 TablePath = str | os.PathLike[str]
-_Entry = TypeVar("_Entry")
 
 
-class _ByDevice(Generic[_Entry]):
+class _ByDevice:
     """A device, such as FOV1-ROW2-AF4, stands for every unit whose name starts with it and a hyphen.
 
     The longest match wins. Keys are in upper case.
     """
 
-    def __init__(self, entries: dict[str, _Entry]) -> None:
+    def __init__(self, entries: dict[str, "_Curves"]) -> None:
         self._entries = entries
 
-    def find(self, name: str) -> _Entry | None:
+    def find(self, name: str) -> "_Curves | None":
         name = name.upper()
         while name and name not in self._entries:
             name = name.rpartition("-")[0]
         return self._entries.get(name)
 
 
-class _PixelScale:
-    """One device's scale: linear between AC positions, and constant from each time until the next.
+class _Curves:
+    """One device's scale or rate: linear between AC positions, and constant from each time until the next.
 
     Steps, since a refocus or a decontamination makes the scale jump.
     """
 
-    def __init__(self, time: Floats, mu: Floats, scale_mas: Floats) -> None:
+    def __init__(self, time: Floats, mu: Floats, values: Floats) -> None:
         order = np.argsort(mu, kind="stable")
         epochs = [(when, order[index]) for when, index in groups(time[order])]
         self._times = np.array([when for when, _ in epochs])
-        self._curves = [(mu[index], scale_mas[index]) for _, index in epochs]
+        self._curves = [(mu[index], values[index]) for _, index in epochs]
 
     def at(self, time: Floats, mu: Floats) -> Floats:
         result = np.empty(len(time))
@@ -67,25 +65,12 @@ class Rates:
             raise StreamcalError(
                 f"{pixel_scale}: `pixel_scale_mas` must be positive, but one is {scales.min():g}."
             )
-        time, mu = (np.nan_to_num(table.get(name, np.zeros(len(scales)))) for name in ("time", "mu"))
-        devices = _devices(table)
-        for name, index in devices.items():
-            if np.unique([time[index], mu[index]], axis=1).shape[1] < len(index):
-                raise StreamcalError(
-                    f"{pixel_scale}: {name} has several rows for one `time` and `mu`. Keep one of them."
-                )
-        self._scales = _ByDevice(
-            {name: _PixelScale(time[i], mu[i], scales[i]) for name, i in devices.items()}
-        )
-        self._native: _ByDevice[float] | None = None
+        self._scales = _by_device(pixel_scale, table, scales, " for one `time` and `mu`. Keep one of them.")
+        self._native: _ByDevice | None = None
         if native_rate is not None:
-            table = read_table(native_rate, ["native_rate"], ["device"])
-            devices = _devices(table)
-            if repeated := [name for name, index in devices.items() if len(index) > 1]:
-                raise StreamcalError(
-                    f"{native_rate}: {repeated[0]} has several rows. Keep one for each device."
-                )
-            self._native = _ByDevice({name: float(table["native_rate"][i[0]]) for name, i in devices.items()})
+            table = read_table(native_rate, ["native_rate", "mu"], ["device"], optional=["mu"])
+            cure = ". Keep one for each device, or for each device and `mu`."
+            self._native = _by_device(native_rate, table, table["native_rate"], cure)
 
     def relative_rates(
         self,
@@ -105,7 +90,7 @@ class Rates:
             if (scale := self._scales.find(unit.name)) is not None:
                 scale_mas[index] = scale.at(time[index], mu[index])
             if self._native is not None and (rate := self._native.find(unit.name)) is not None:
-                native[index] = rate
+                native[index] = rate.at(time[index], mu[index])
             elif self._native is None and zeta_dot is not None and unit.spec.geometry.kind == "psf":
                 raise StreamcalError(
                     "2D windows with `zeta_dot` need --native-rate too; `streamcal native-rate` makes it."
@@ -114,6 +99,12 @@ class Rates:
         return eta_dot / scale_mas + self._line_rate, ac_rate
 
 
-def _devices(table: dict[str, Array]) -> dict[str, Array]:
+def _by_device(path: TablePath, table: dict[str, Array], values: Floats, cure: str) -> _ByDevice:
+    time, mu = (np.nan_to_num(table.get(name, np.zeros(len(values)))) for name in ("time", "mu"))
     names, codes = np.unique(np.char.upper(table["device"]), return_inverse=True)
-    return {str(names[code]): index for code, index in groups(codes)}
+    entries = {}
+    for code, index in groups(codes):
+        if np.unique([time[index], mu[index]], axis=1).shape[1] < len(index):
+            raise StreamcalError(f"{path}: {names[code]} has several rows{cure}")
+        entries[str(names[code])] = _Curves(time[index], mu[index], values[index])
+    return _ByDevice(entries)

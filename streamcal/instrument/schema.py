@@ -155,7 +155,11 @@ _DOCUMENT = _table({
         "max_ac_rate": (_POSITIVE, None),
     }), None),
     "gates": (_named(_table({"last_line": (_whole(2, 10**6), _REQUIRED), "tau_order": (_TAU_ORDER, 1)})), {}),
-    "devices": (_table({"twins": (_list(_list(_TEXT, 2)), []), "pixel_scale_from": (_named(_TEXT), {})}), {}),
+    "devices": (_table({
+        "twins": (_list(_list(_TEXT, 2)), []),
+        "pixel_scale_from": (_named(_TEXT), {}),
+        "native_rate_by_mu": (_FLAG, False),
+    }), {}),
     "dependences": (_named(_table({
         "range": (_range, _REQUIRED),
         "outside": (_choice("reject", "clamp"), "reject"),

@@ -10,6 +10,8 @@ from streamcal import StreamcalError, StreamcalWarning
 from streamcal.auxiliary import NativeRates
 from streamcal.auxiliary.hyperbola import find_minimum
 from streamcal.auxiliary.widths import Curve
+from streamcal.instrument import load_instrument
+from streamcal.instrument.rates import Rates
 from tests.helpers import LSF, NOGATE, PSF, cli, matrix, saved, simulated, with_values
 
 NATIVE = 0.083
@@ -74,7 +76,7 @@ def test_state_does_not_grow_with_the_stream(windows):
     rates, sizes = NativeRates(), []
     for _ in range(30):
         rates.update(windows)
-        sizes.append(len(pickle.dumps(rates._widths)))
+        sizes.append(len(pickle.dumps(rates._bands)))
     assert max(sizes[15:]) < 1.2 * max(sizes[:15]) < 1.2e6
 
 
@@ -115,3 +117,41 @@ def test_command_takes_several_files_and_a_renamed_column(tmp_path, windows):
     assert "2,000 read" in result.stderr
     assert pyarrow.csv.read_csv(tmp_path / "native.csv").to_pylist() == measured(windows)[0]
     cli("native-rate", halves[0], "--column", "zeta_dot=zdot", "--instrument", "sdss", "-o", "-", status=1)
+
+
+def tilted(table):
+    """The native rate rises by 0.04 pixel/s every 1000 columns."""
+    extra = 176.8 * 4e-5 * (table["mu"].to_numpy() - 1000)
+    return with_values(table, zeta_dot=table["zeta_dot"].to_numpy() + extra)
+
+
+@pytest.mark.parametrize("options", [["--by-mu"], ["--instrument", "gaia-dr5b"]])
+def test_a_rate_that_changes_across_the_ccd_comes_back_and_is_applied(tmp_path, options):
+    table = tilted(simulated(NOGATE, 5000, (4400, 4401), rates="both", native_ac_rate=NATIVE))
+    result = cli(
+        "native-rate", saved(table, tmp_path / "in.parquet"), *options, "-o", tmp_path / "native.csv"
+    )
+    assert "FOV1-ROW2-AF4: +0.04" in result.stderr
+    low, high = pyarrow.csv.read_csv(tmp_path / "native.csv").to_pylist()
+    assert (low["mu"], high["mu"]) == (14, 1979) and f"{low['n_windows']:,} used" in result.stderr
+    for end in (low, high):
+        assert abs(end["native_rate"] - NATIVE - 4e-5 * (end["mu"] - 1000)) < 4 * end["error"] < 0.008
+
+    (tmp_path / "scale.csv").write_text("device,pixel_scale_mas\nFOV1,58.931\n")
+    gaia = load_instrument("gaia")
+    columns = (table[name].to_numpy() for name in ("time", "mu", "eta_dot", "zeta_dot"))
+    rates = Rates(gaia, tmp_path / "scale.csv", tmp_path / "native.csv")
+    _, ac_rate = rates.relative_rates([gaia.units[NOGATE]], np.zeros(len(table), int), *columns)
+    assert np.abs(ac_rate - table["ac_rate"].to_numpy()).max() < 0.004
+
+
+def test_a_line_ends_where_the_windows_do_and_needs_two_bands():
+    table = tilted(simulated(NOGATE, 5000, (4400, 4401), rates="both", native_ac_rate=NATIVE))
+    rates = NativeRates(by_mu=True)
+    rates.update(table.filter(pc.field("mu") < 500))
+    with pytest.raises(StreamcalError, match=r"two of 4 bands.*too few columns.*--no-by-mu"):
+        rates.table()
+    assert rates.counts.rejected.total() == rates.counts.read
+    rates.update(table.filter((pc.field("mu") >= 500) & (pc.field("mu") < 1000)))
+    assert rates.table()["mu"].to_pylist() == [14, 996.5]
+    assert rates.counts.read == rates.counts.used + rates.counts.rejected.total()

@@ -128,7 +128,7 @@ def test_mistakes_name_the_file_and_the_key(text, message, tmp_path):
 def test_unknown_instruments_and_units_get_a_suggestion(tmp_path):
     with pytest.raises(StreamcalError, match="Did you mean `gaia`"):
         load_instrument("GAIA")
-    with pytest.raises(StreamcalError, match=r"`extends`.*Known: gaia, gaia-dr5, gaia-edr3, sdss"):
+    with pytest.raises(StreamcalError, match=r"`extends`.*Known: gaia, gaia-dr5, gaia-dr5b, gaia-edr3, sdss"):
         load("extends = 5", tmp_path)
     with pytest.raises(StreamcalError, match="Did you mean `FOV1-ROW2-AF4-WC1`"):
         GAIA.require_unit("FOV1-ROW2-AF4-WC1 ")

@@ -80,7 +80,7 @@ def replaced(table: pa.Table, name: str, values: Floats) -> pa.Table:
     return table.set_column(table.schema.get_field_index(name), name, pa.array(values))
 
 
-def residuals(table: pa.Table, calibrator: streamcal.Calibrator) -> Floats:
+def residuals(table: pa.Table, calibrator: streamcal.Calibrator | Path) -> Floats:
     """(windows, samples): the noise-free truth less the model, in per cent of each window's peak."""
     truth = column(table, "truth")
     model = column(streamcal.predict(table, calibrator), "model")
