@@ -6,7 +6,7 @@ Prints the measured figures, and draws the pictures into docs/figures. Needs the
 import argparse
 from pathlib import Path
 
-from experiments import beyond, companions, comparison, corner, motion, shifts
+from experiments import beyond, companions, comparison, corner, drifts, motion, plans, shifts
 from experiments.drawing import Page
 
 from streamcal.process import single_threaded_blas
@@ -21,9 +21,11 @@ EXPERIMENTS = {
     "shifts": shifts.recovery,
     "edr3": comparison.edr3,
     "dr5": comparison.dr5,
+    "plans": plans.gains,
     "auxiliary": beyond.auxiliary,
     "changes": beyond.changes,
     "companions": companions.limits,
+    "drifts": drifts.errors,
 }
 
 

@@ -1,5 +1,8 @@
 """`replay --trend` and `--time-constant auto`."""
 
+import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -7,10 +10,12 @@ import pytest
 
 import streamcal
 from streamcal.store.reader import Reader
+from tests.archive.test_resuming import VICTIM
 from tests.archive.tools import UNIT, assert_close, assert_same, between, replay, rows, saved, shuffled
 from tests.helpers import simulated, with_values
 
-SMALL = streamcal.Instrument.load(Path(__file__).parents[1] / "store" / "small.toml")
+SMALL_FILE = Path(__file__).parents[1] / "store" / "small.toml"
+SMALL = streamcal.Instrument.load(SMALL_FILE)
 FAST = "FOV2-ROW2-AF1-WC1"
 STILL = simulated([UNIT, FAST], 60, (4400, 4424), evolution=0, magnitudes=(15, 16))
 TIMES = STILL["time"].to_numpy()
@@ -97,3 +102,15 @@ def test_auto_keeps_the_instruments_constant_for_two_intervals_and_other_words_a
     assert "not a valid" in replay(tmp_path / "cal", path, "--time-constant", "best", status=2)
     with pytest.raises(streamcal.StreamcalError, match='a number or "auto"'):
         streamcal.replay(path, tmp_path / "cal", time_constant="best")
+
+
+@pytest.mark.parametrize(("method", "nth"), [("reduce", 15), ("commit", 4)])
+def test_a_killed_replay_resumes_with_its_trend_and_its_choice(method, nth, tmp_path):
+    path = saved(between(moved(0.003 * (TIMES - 4400)), 4400, 4410), tmp_path / "in.parquet")
+    options = path, "--instrument", SMALL_FILE, "--trend", "--time-constant", "auto"
+    replay(tmp_path / "clean", *options)
+    arguments = int(signal.SIGKILL), method, nth, "replay", "--store", tmp_path / "cal", *options
+    assert subprocess.run([sys.executable, "-c", VICTIM, *map(str, arguments)]).returncode == -signal.SIGKILL
+    assert "Resuming" in replay(tmp_path / "cal", *options, "--threads", 2)
+    assert_same(tmp_path / "cal", tmp_path / "clean")
+    assert chosen(tmp_path / "cal") == chosen(tmp_path / "clean")

@@ -14,7 +14,7 @@ from streamcal.store.writer import StoreWriter
 from tests.archive.tools import assert_same, cli, replay, saved
 
 # Sends itself a signal on entering the nth call of a method.
-_VICTIM = """
+VICTIM = """
 import os, sys, itertools
 from streamcal.screening.reducer import Reducer
 from streamcal.cli import main
@@ -57,7 +57,7 @@ def test_after_a_signal(
     store = tmp_path / "cal"
     arguments = [int(number), method, nth, "replay", archive, "--store", store, "--keep-partials"]
     done = subprocess.run(
-        [sys.executable, "-c", _VICTIM, *map(str, arguments)], capture_output=True, text=True
+        [sys.executable, "-c", VICTIM, *map(str, arguments)], capture_output=True, text=True
     )
     if number == signal.SIGKILL:
         assert done.returncode == -number

@@ -1,5 +1,8 @@
 """`--trend` in a run, and the warning of a run that needs it."""
 
+import signal
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -11,12 +14,14 @@ import pytest
 import streamcal
 from streamcal import StreamcalWarning
 from streamcal.instrument import load_instrument
+from tests.archive.test_resuming import VICTIM
 from tests.helpers import LSF, assert_same, calibrate, cli, rms_error, saved, simulated, stored, with_values
 from tests.shared import shared
 
 pytestmark = pytest.mark.filterwarnings("error:.*lags a drift", "ignore:.*fits poorly")
 
-SMALL = load_instrument(Path(__file__).parents[1] / "store" / "small.toml")
+SMALL_FILE = Path(__file__).parents[1] / "store" / "small.toml"
+SMALL = load_instrument(SMALL_FILE)
 STILL = simulated(LSF, 100, (4400, 4424), evolution=0, magnitudes=(14, 16))
 TIMES = STILL["time"].to_numpy()
 PIXELS_A_REVOLUTION = 0.004
@@ -66,6 +71,36 @@ def test_batches_threads_memory_and_restarts_change_no_bit(tmp_path):
     cli("run", paths[1], "--store", tmp_path / "cal", "--memory", "1MB")  # the store remembers the option
     cli("run", paths[2], "--store", tmp_path / "cal", "--trend")
     assert_same(stored(tmp_path / "cal"), whole, sigma=0)
+
+
+def test_a_killed_run_goes_on_with_its_slope(tmp_path):
+    (source := tmp_path / "input").mkdir()
+    for start in (0, 250, 500):
+        saved(CREEPING.slice(start, 250), source / f"{start:03}.parquet")
+    arguments = "run", source, "--instrument", SMALL_FILE, "--checkpoint-seconds", 0, "--trend", "--store"
+    cli(*arguments, tmp_path / "clean")
+    clean, plain = stored(tmp_path / "clean"), calibrate(CREEPING[:750], None, SMALL)[0]
+    assert centroid(clean[LSF, 4406]) > centroid(plain[LSF, 4406]) + 0.005
+    for nth in (3, 2):  # the second run is killed while it carries on from the first
+        line = map(str, (int(signal.SIGKILL), "commit", nth, *arguments, tmp_path / "cal"))
+        assert subprocess.run([sys.executable, "-c", VICTIM, *line]).returncode == -signal.SIGKILL
+    cli(*arguments, tmp_path / "cal")
+    assert_same(stored(tmp_path / "cal"), clean, sigma=0)
+
+
+@pytest.mark.slow
+def test_wrong_locations_and_no_fluxes_neither_hide_a_drift_nor_make_one():
+    def error(evolution, trend):
+        exact = simulated(LSF, 300, (4400, 4424), evolution=evolution)
+        noise = np.random.default_rng(0).normal(0, 0.05, len(exact))
+        table = with_values(exact, source_al=exact["source_al"].to_numpy() + noise).drop_columns("flux")
+        with warnings.catch_warnings(action="ignore"):
+            calibrator = streamcal.Calibrator(trend=trend, fold="condensed")
+            calibrator.update(table)
+            return rms_error(streamcal.predict(exact[-300:], calibrator))
+
+    assert error(0, True) < 1.05 * error(0, False)
+    assert error(0.5, True) < 0.7 * error(0.5, False)
 
 
 @pytest.mark.parametrize(("first", "sigma"), [(4418, 0.1), (4400, 0.5)])

@@ -1,0 +1,109 @@
+"""What `--trend`, `replay` and `--time-constant auto` cost. docs/performance.md holds the current figures.
+
+    python tools/benchmark_drifts.py [SECTION...]
+
+Each command runs in a process of its own. Times are of the processor, less those of starting up.
+"""
+
+import functools
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pyarrow.parquet as pq
+from harness import LSF, NOGATE, run_sections, simulated, table
+
+# A child's peak would count this process's pages from before its exec, so a small one stands between.
+_MEASURE = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True);"
+    "use = resource.getrusage(resource.RUSAGE_CHILDREN); print(use.ru_utime + use.ru_stime, use.ru_maxrss)"
+)
+_DRIFT = "--evolution", 0.4  # enough for the slope to be fitted, which is the dearer case
+
+
+def _usage(*arguments: object) -> tuple[float, float]:
+    """Seconds, and peak megabytes, of Python with these arguments."""
+    line = [sys.executable, "-c", _MEASURE, sys.executable, *map(str, arguments)]
+    seconds, peak = map(float, subprocess.run(line, check=True, stdout=subprocess.PIPE).stdout.split())
+    return seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+
+
+@functools.cache
+def _start_up() -> float:
+    return min(_usage("-c", "import streamcal.cli, streamcal.live.engine")[0] for _ in range(3))
+
+
+def measured(store: Path, *arguments: object) -> tuple[float, float]:
+    """Seconds and peak megabytes of a command into a new store."""
+    shutil.rmtree(store, ignore_errors=True)
+    seconds, peak = _usage("-m", "streamcal", *arguments, "--store", store)
+    return seconds - _start_up(), peak
+
+
+def trend(folder: Path) -> None:
+    rows = []
+    for name, unit, windows, intervals in (
+        ("LSF", LSF, 50, 100),
+        ("LSF", LSF, 20_000, 12),
+        ("NOGATE", NOGATE, 50, 8),
+        ("NOGATE", NOGATE, 2000, 4),
+    ):
+        source = simulated(folder / f"{name}-{windows}.parquet", unit, windows, intervals, *_DRIFT)
+        for command in ("run", "replay"):
+            plain, sloped = (measured(folder / "cal", command, source, *more) for more in ([], ["--trend"]))
+            times = [f"{1000 * one[0] / intervals:,.0f}" for one in (plain, sloped)]
+            peaks = [f"{one[1]:.0f}" for one in (plain, sloped)]
+            rows.append(
+                [f"{name}, {windows:,}", f"`{command}`", *times, f"{sloped[0] / plain[0]:.1f}×", *peaks]
+            )
+    header = [
+        "Unit, windows an interval",
+        "",
+        "ms an interval",
+        "With `--trend`",
+        "Ratio",
+        "Peak MB",
+        "With it",
+    ]
+    table("The trend", header, rows)
+
+
+def cap(folder: Path) -> None:
+    source = simulated(folder / "many.parquet", "FOV?-ROW2-AF?-WC0-NOGATE", 100, 3, *_DRIFT)
+    rows = [
+        [memory, f"{measured(folder / 'cal', 'run', source, '--trend', '--memory', memory)[1]:,.0f}"]
+        for memory in ("700MB", "20GB")
+    ]
+    table("18 NOGATE units with `--trend`", ["`--memory`", "Peak MB"], rows)
+
+
+def replay(folder: Path) -> None:
+    def shuffled(path: Path) -> Path:
+        windows = pq.read_table(path)
+        order = np.random.default_rng(0).permutation(len(windows))
+        pq.write_table(windows.take(order), path, row_group_size=len(windows))
+        return path
+
+    kept, store = folder / "kept", folder / "cal"
+    one = shuffled(simulated(folder / "one.parquet", LSF, 1_000_000, 1))
+    long = shuffled(simulated(folder / "long.parquet", LSF, 50, 200, *_DRIFT))
+    cases: dict[str, tuple[Path, list[object]]] = {
+        "1,000,000 LSF windows of one interval in one row group, condensed": (
+            store,
+            [one, "--fold", "condensed"],
+        ),
+        "200 intervals of 50 LSF windows, with `--keep-partials`": (kept, [long, "--keep-partials"]),
+        "Those partials again": (store, ["--partials-from", kept]),
+        "With `--time-constant auto`": (store, ["--partials-from", kept, "--time-constant", "auto"]),
+    }
+    rows = []
+    for name, (into, arguments) in cases.items():
+        seconds, peak = measured(into, "replay", *arguments)
+        rows.append([name, f"{seconds:.1f}", f"{peak:.0f}"])
+    table("Replays of shuffled windows", ["", "Seconds", "Peak MB"], rows)
+
+
+if __name__ == "__main__":
+    run_sections(__doc__, {section.__name__: section for section in (trend, cap, replay)})
