@@ -30,7 +30,9 @@ def prepare(instrument: Instrument, unit: Unit, model: Model, block: Windows) ->
         block = with_first_locations(block, model.spec.geometry)
     sample = current = pilot_sample(model, block, settings)
     if not errors.enabled:
-        return Corrected.unchanged(block), PilotFit(model, sample, noise, settings).from_mean()
+        found = Corrected.unchanged(block)
+        found.findings.scatter[:] = math.nan
+        return found, PilotFit(model, sample, noise, settings).from_mean()
 
     stated = stated_kinds(block, errors)
     if errors.fit_background:

@@ -64,7 +64,7 @@ class Judge:
             "ac_scatter": scatter[AC] if self.model.spec.n_shifts > 1 else None,
             "flux_scatter": None if np.isnan(windows.flux).all() else scatter[FLUX],
             "background_scatter": scatter[BACKGROUND],
-            "background_offset": self.findings.background_offset,
+            "background_offset": None if scatter[BACKGROUND] is None else self.findings.background_offset,
         }
 
     def _has_impossible_light(self, windows: Windows) -> bool:

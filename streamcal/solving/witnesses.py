@@ -23,7 +23,7 @@ class Findings:
     Attributes
     ----------
     scatter : (4,) array
-        The rms error, the flux's as a share of it. NaN where the table has no values.
+        The rms error, the flux's as a share of it. NaN where the table has no values, or nobody looked.
     loose : (4,) bool array
         Whether the values were corrected.
     misfits : float

@@ -206,3 +206,9 @@ def test_nonsense_gives_a_verdict_and_never_a_crash(seed):
     assert counts.used + counts.rejected.total() == count
     for one in solutions.values():
         assert np.isfinite([*one.coefficients, *one.errors, one.misfit or 0]).all()
+
+
+def test_the_plain_fit_claims_no_scatter_that_it_did_not_look_for():
+    solution, _ = newest(stars(LSF, COUNT), PLAIN)
+    assert solution.al_scatter is solution.background_scatter is solution.background_offset is None
+    assert solution.misfit < 0.01
