@@ -222,7 +222,8 @@ def moments(const float[:, ::1] image, const int[:, ::1] labels, const int[::1] 
 def stamp_moments(const float[:, :, ::1] stamps, double[:, ::1] shapes, const double[::1] tolerances,
                   bint adapt):
     """The same for one source on each stamp. Unless `adapt`, the weight only moves: a windowed centroid."""
-    require(shapes.shape[0] == stamps.shape[0] == tolerances.shape[0] and shapes.shape[1] == N_SHAPE, "shapes")
+    require(shapes.shape[0] == stamps.shape[0] == tolerances.shape[0], "stamps")
+    require(shapes.shape[1] == N_SHAPE, "shapes")
     require(stamps.shape[1] > 0 and stamps.shape[2] > 0, "stamps")
     cdef Plane plane = Plane(NULL, NULL, NULL, 0, stamps.shape[1], stamps.shape[2])
     cdef Py_ssize_t k
@@ -232,7 +233,8 @@ def stamp_moments(const float[:, :, ::1] stamps, double[:, ::1] shapes, const do
             settle(&plane, &shapes[k, 0], plane.n_rows, adapt, tolerances[k])
 
 
-cdef void settle(const Plane* plane, double* shape, double widest, bint adapt, double tolerance) noexcept nogil:
+cdef void settle(const Plane* plane, double* shape, double widest, bint adapt,
+                 double tolerance) noexcept nogil:
     """With w = exp(-dᵀ C⁻¹ d / 2), repeat: centre += 2 Σ I w d / Σ I w, and C = 2 Σ I w d dᵀ / Σ I w."""
     cdef double[N_SHAPE] sums
     cdef double height = 0, area, dx, dy, xx, xy, yy, change

@@ -32,6 +32,7 @@ def in_electrons(
     stars: Stars, photons: Photons, sky: Sky, pixels: Pixels, is_sure: bool
 ) -> tuple[Electrons, list[str]]:
     """And any doubts. A gain that `is_sure` is not held against the stars. Changes the stars' arrays."""
+    doubts: list[str]
     if is_sure and pixels.gain is not None:
         gain, doubts = pixels.gain * sky.counts, []
     elif sky.plane_gain is not None and not (

@@ -87,7 +87,7 @@ def find_locus(
     others = ~np.any([sample.is_sharp, *(crowd.members for crowd in crowds if crowd.is_defect)], axis=0)
     crowds = [one for one in crowds if not one.is_defect and _is_credible(one, sample.points, others)]
     best, doubts = _likeliest(crowds) if crowds else (None, [])
-    if best is not None and (best.locus.scatter.max() < _BROAD or is_listed):
+    if best is not None and (is_listed or _may_be_stars(best.locus)):
         return Finding(best.locus, defects, doubts or _doubts(best, sample.points, others, is_listed))
     if others.any() and (is_listed or np.count_nonzero(others) <= _FEW):
         smallest = np.argmin(np.where(others, sample.points.values[:, 0], np.inf))
@@ -182,7 +182,7 @@ def _distinct(crowds: list[_Crowd], points: Points) -> list[_Crowd]:
 
 
 def _evidence(crowd: _Crowd, points: Points) -> float:
-    """In nats, that the members belong to this locus and not among the galaxies, less a price for each term."""
+    """In nats, that the members are of this locus and not galaxies, less a price for each term."""
     members = points[crowd.members]
     sigmas = np.hypot(crowd.locus.scatter, members.noise[:, None])
     each = np.log(np.hypot(_GALAXIES, sigmas) / sigmas) - 0.5 * (crowd.locus.residuals(members) / sigmas) ** 2
@@ -231,6 +231,11 @@ def _measured(locus: Locus, sample: _Sample) -> _Crowd:
     )
     width = max(locus.scatter[0], _SHAPE_WEIGHT * locus.scatter[1])
     return _Crowd(locus, members, n, fwhm, float(width), surprise, bool(is_defect), bool(is_slice))
+
+
+def _may_be_stars(locus: Locus) -> bool:
+    """Sizes that scatter are forgiven where the shapes agree."""
+    return bool(locus.scatter.max() < (1.7 * _BROAD if locus.scatter[1] < _ROUND else _BROAD))
 
 
 def _is_credible(crowd: _Crowd, points: Points, others: Array) -> bool:

@@ -121,7 +121,8 @@ class Selection:
         points, is_sharp = self._points(index, 0.0), self._sources.is_sharp[index]
         is_listed = self._settings.catalogue is not None
         found = find_locus(points, self.shapes[index][:, [X, Y]], is_sharp, self._settings.fwhm, is_listed)
-        self.doubts += found.doubts
+        # A plate's stars differ in size for the reason that has been given already.
+        self.doubts += [] if self.doubts and found.locus else found.doubts
         locus = found.locus
         distances = np.full(len(index), np.inf) if locus is None else locus.distances(points)
         for defect in found.defects:
@@ -199,7 +200,7 @@ class Selection:
 
 
 def _largest_excess(locus: Locus, points: Points, everything: Points) -> Floats:
-    """The size above the locus at which each point is more likely a galaxy or a blend than a star that errs."""
+    """The size above the locus at which a point is likelier a galaxy or a blend than a star that errs."""
     n_bins = min(1 + len(everything) // 40, 6)
     bounds = np.quantile(everything.noise, np.arange(1, n_bins) / n_bins)
     excess, sigmas = locus.residuals(everything)[:, 0], locus.sigmas(everything)[:, 0]
