@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from streamcal.store.public import Store
     from streamcal.training.functions import train
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Accumulator",
