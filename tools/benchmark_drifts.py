@@ -48,11 +48,14 @@ def trend(folder: Path) -> None:
         ("LSF", LSF, 50, 100),
         ("LSF", LSF, 20_000, 12),
         ("NOGATE", NOGATE, 50, 8),
-        ("NOGATE", NOGATE, 2000, 4),
+        ("NOGATE", NOGATE, 2000, 3),
     ):
         source = simulated(folder / f"{name}-{windows}.parquet", unit, windows, intervals, *_DRIFT)
         for command in ("run", "replay"):
-            plain, sloped = (measured(folder / "cal", command, source, *more) for more in ([], ["--trend"]))
+            turns = [
+                measured(folder / "cal", command, source, flag) for flag in ["--no-trend", "--trend"] * 2
+            ]
+            plain, sloped = min(turns[::2]), min(turns[1::2])
             times = [f"{1000 * one[0] / intervals:,.0f}" for one in (plain, sloped)]
             peaks = [f"{one[1]:.0f}" for one in (plain, sloped)]
             rows.append(
@@ -67,7 +70,7 @@ def trend(folder: Path) -> None:
         "Peak MB",
         "With it",
     ]
-    table("The trend", header, rows)
+    table("The trend, best of two", header, rows)
 
 
 def cap(folder: Path) -> None:
@@ -105,5 +108,7 @@ def replay(folder: Path) -> None:
     table("Replays of shuffled windows", ["", "Seconds", "Peak MB"], rows)
 
 
+SECTIONS = {"trend": trend, "trend-memory": cap, "replay": replay}
+
 if __name__ == "__main__":
-    run_sections(__doc__, {section.__name__: section for section in (trend, cap, replay)})
+    run_sections(__doc__, SECTIONS)

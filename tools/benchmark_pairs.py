@@ -1,7 +1,6 @@
 """The speed of `locate --sources 2`, as a ratio to SciPy in the same run. Each time is the best of three."""
 
 import functools
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import scipy.optimize
-from harness import LSF, NOGATE, command, hardware, one_core, run_seconds, seconds, simulated, table
+from harness import LSF, NOGATE, command, one_core, run_seconds, run_sections, seconds, simulated, table
 
 import streamcal
 from streamcal.arrays import Floats
@@ -66,7 +65,7 @@ def scipy_seconds(solution: streamcal.Solution, stars: list[dict[str, Any]]) -> 
 
 
 def row(folder: Path, label: str, unit: str, count: int) -> list[str]:
-    singles, pairs, store = (
+    singles, doubles, store = (
         simulated(folder / f"{unit}.parquet", unit, count, 1),
         folder / "pairs.parquet",
         folder / "cal",
@@ -74,7 +73,7 @@ def row(folder: Path, label: str, unit: str, count: int) -> list[str]:
     run_seconds(singles, store, "--fold", "condensed")
     solution = streamcal.Store(store).solution(unit, 4400)
     assert solution is not None
-    pq.write_table(stars := with_companions(pq.read_table(singles), solution), pairs)
+    pq.write_table(stars := with_companions(pq.read_table(singles), solution), doubles)
 
     def ours(source: Path) -> float:
         arguments = "locate", source, "--store", store, "--sources", 2, "-o", folder / "out.arrow"
@@ -82,16 +81,20 @@ def row(folder: Path, label: str, unit: str, count: int) -> list[str]:
 
     with one_core(), single_threaded_blas:
         turns = [
-            [ours(singles), ours(pairs), scipy_seconds(solution, stars.slice(0, 50).to_pylist())]
+            [ours(singles), ours(doubles), scipy_seconds(solution, stars.slice(0, 50).to_pylist())]
             for _ in range(3)
         ]
     times = np.min(turns, axis=0)
     return [label, *(f"{1 / time:,.0f}" for time in times), f"{times[2] / times[1]:,.0f}×"]
 
 
-if __name__ == "__main__":
-    print(hardware())
-    with tempfile.TemporaryDirectory(prefix="streamcal-") as scratch:
-        rows = [row(Path(scratch), "1D", LSF, 20_000), row(Path(scratch), "2D, NOGATE", NOGATE, 3000)]
+def pairs(folder: Path) -> None:
+    rows = [row(folder, "1D", LSF, 20_000), row(folder, "2D, NOGATE", NOGATE, 3000)]
     header = ["", "Single stars", "Pairs", "Pairs by `least_squares`", "Ratio"]
     table("Windows a second with `--sources 2`, one core", header, rows)
+
+
+SECTIONS = {"pairs": pairs}
+
+if __name__ == "__main__":
+    run_sections(__doc__, SECTIONS)
