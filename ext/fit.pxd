@@ -20,6 +20,10 @@ cdef struct Normal:
     double[N_PARAMETERS] gradient
     double chi2
 
+# A source's location and its AC rate.
+cdef struct Placement:
+    double al, ac, rate
+
 
 cdef class Fitter:
     cdef Sampler sampler
@@ -30,6 +34,7 @@ cdef class Fitter:
     cdef double read_variance, empty_variance, al_rate
     cdef double[N_PARAMETERS] limits, strides
     cdef float[:, :, ::1] profiles
+    cdef Placement[2] sampled, placed  # where each profile was last evaluated, and where it now stands
     cdef double[::1] samples, present, given_variance, weights
     cdef double[:, ::1] rows
 
@@ -40,6 +45,7 @@ cdef class Fitter:
     cdef void guess_location(self, double* x) noexcept nogil
     cdef void guess_flux(self, double* x) noexcept nogil
     cdef double starting_rate(self, double given) noexcept nogil
+    cdef void forget(self, int source) noexcept nogil
     cdef void place(self, const double* x) noexcept nogil
     cdef void score(self, const double* x, Normal* normal_out) noexcept nogil
     cdef double solve(self, const Normal* normal, double* step_out, double* errors_out) noexcept nogil

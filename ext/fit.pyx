@@ -18,6 +18,8 @@ import numpy as np
 
 cdef int MAX_ITERATIONS = 60
 cdef double LONGEST_STEP_SAMPLES = 0.7
+# Over this distance a profile is linear to 2 × 10⁻⁶ of its peak. Most fits end with such a step.
+cdef double LINEAR_PIXELS = 2e-3
 cdef double LEAST_FLUX = 1e-3
 # Rounding in the profile alone can give a step this share of the signal's squared signal-to-noise ratio.
 cdef double ROUNDING = 1e-13
@@ -45,6 +47,12 @@ cdef inline void add_scaled(double* out, double factor, const float* values, int
     cdef int s
     for s in range(count):
         out[s] += factor * values[s]
+
+
+cdef inline void nudge(float* out, double distance, const float* slopes, int count) noexcept nogil:
+    cdef int s
+    for s in range(count):
+        out[s] += <float>distance * slopes[s]
 
 
 cdef inline void put_scaled(double* out, double factor, const float* values, int count) noexcept nogil:
@@ -101,6 +109,8 @@ cdef class Fitter:
         self.n_used, self.al_rate = n_used, record[AL_RATE]
         self.empty_variance = noise_floor(record, self.read_variance)
         self.sampler.begin(amplitudes)
+        self.forget(0)
+        self.forget(1)
 
     cdef void set_sources(self, int n_sources) noexcept nogil:
         """List the free parameters for so many sources."""
@@ -176,12 +186,30 @@ cdef class Fitter:
             return given
         return (2 if given == 0 else -1 if given < 0 else 1) / self.sampling.seconds
 
+    cdef void forget(self, int source) noexcept nogil:
+        """What `profiles` holds for this source is of no more use."""
+        self.sampled[source].al = INFINITY
+
     cdef void place(self, const double* x) noexcept nogil:
-        """Evaluate each source's profile and its derivatives."""
-        cdef int k
+        """Evaluate each source's profile and its derivatives. For a tiny move, follow the derivatives."""
+        cdef int n = self.n_samples, k
+        cdef Placement now, anchor, last
+        cdef double moved
+        cdef float* value
         for k in range(self.n_sources):
-            self.sampler.sample(x[k * PER_SOURCE + AL], x[k * PER_SOURCE + AC], self.al_rate, x[RATE],
-                                self.n_outputs, &self.profiles[k, 0, 0])
+            now.al, now.ac, now.rate = x[k * PER_SOURCE + AL], x[k * PER_SOURCE + AC], x[RATE]
+            anchor, last, value = self.sampled[k], self.placed[k], &self.profiles[k, VALUE, 0]
+            moved = larger(fabs(now.ac - anchor.ac), fabs(now.rate - anchor.rate) * self.sampling.seconds)
+            if fabs(now.al - anchor.al) < LINEAR_PIXELS and moved < LINEAR_PIXELS:
+                nudge(value, now.al - last.al, &self.profiles[k, BY_AL, 0], n)
+                if self.n_outputs > BY_AC:
+                    nudge(value, now.ac - last.ac, &self.profiles[k, BY_AC, 0], n)
+                if self.n_outputs > BY_RATE:
+                    nudge(value, now.rate - last.rate, &self.profiles[k, BY_RATE, 0], n)
+            else:
+                self.sampler.sample(now.al, now.ac, self.al_rate, now.rate, self.n_outputs, value)
+                self.sampled[k] = now
+            self.placed[k] = now
 
     cdef void score(self, const double* x, Normal* normal_out) noexcept nogil:
         """Jᵀ W J, Jᵀ W r and χ² = rᵀ W r for the placed profiles. Leaves r in rows[0], and W in `weights`."""

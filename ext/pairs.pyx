@@ -23,6 +23,9 @@ cdef int MAX_ITERATIONS = 60
 cdef int N_STARTS = 2
 cdef double CORE = 0.05  # the part of the profile that the search uses, as a share of its peak
 cdef double RESOLVED = 2  # samples apart, from which the valley is gone
+cdef double BLENDED = 0.5  # samples apart, within which the companion may fit as well on the other side
+# As χ² for each electron: a misfit of one source that dwarfs the rough profile's error, and that error.
+cdef double GLARING = 2e-3, ROUGH_ENOUGH = 1e-4
 cdef double HOPELESS = 9  # a fall in χ² that noise often gives, and that is not worth following
 
 
@@ -52,6 +55,7 @@ cdef class PairFitter(Fitter):
         cdef double peak = 0, value
         self.sampler.sample(self.location(n_al // 2, AL), self.location(n_ac // 2, AC), self.al_rate,
                             single[RATE], 1, template)
+        self.forget(1)
         for s in range(self.n_samples):
             self.matched[s] = self.norms[s] = 0
             peak = larger(template[s], peak)
@@ -81,8 +85,13 @@ cdef class PairFitter(Fitter):
             return False
         memcpy(x, single, N_COLUMNS * sizeof(double))
         x[AL_2], x[AC_2] = self.location(best // n_ac, AL), self.location(best % n_ac, AC)
-        x[FLUX_2] = min(self.matched[best] / self.norms[best], single[FLUX])
-        x[FLUX] -= 0.5 * x[FLUX_2]
+        # The single source has moved towards a near companion, and has taken up about half of its light.
+        cdef double near = 1 / (1 + (self.apart(x) / (1.5 * RESOLVED)) ** 4), share
+        x[FLUX_2] = min((1 + near) * self.matched[best] / self.norms[best], 0.5 * single[FLUX])
+        x[FLUX] -= x[FLUX_2]
+        share = 0.7 * near * x[FLUX_2] / x[FLUX]
+        for i in range(AL, AC + 1):
+            x[i] = within(x[i] - share * (x[PER_SOURCE + i] - x[i]), self.limits[i])
         for i in range(max(best // n_ac - 1, 0), min(best // n_ac + 2, self.sampling.n_al)):
             for j in range(max(best % n_ac - 2, 0), min(best % n_ac + 3, n_ac)):
                 self.matched[i * n_ac + j] = 0
@@ -149,8 +158,11 @@ cdef class PairFitter(Fitter):
                         normal.information[i][j] = normal.information[j][i] = 0
         return any_pinned
 
-    cdef int refine(self, double single_chi2, double* x) noexcept nogil:
-        """Fit both sources from the start in `x`, and return the outcome."""
+    cdef int refine(self, double single_chi2, double enough, double* x) noexcept nogil:
+        """Fit both sources from the start in `x`, and return the outcome.
+
+        It ends once the next step promises to lower χ² by less than `enough`, or by next to nothing.
+        """
         cdef Normal normal, trial_normal, damped
         cdef double[N_COLUMNS] trial
         cdef double[N_PARAMETERS] step, unused
@@ -164,7 +176,7 @@ cdef class PairFitter(Fitter):
         for iteration in range(MAX_ITERATIONS + 1):
             x[CHI2], pinned = normal.chi2, self.pin(x, &normal)
             gain, scale = self.solve(&normal, step, x + N_PARAMETERS), larger(x[CHI2] / x[DOF], 1)
-            if gain < 1e-3 * scale or damping > 1e3:
+            if gain < larger(enough, 1e-3 * scale) or damping > 1e3:
                 return NO_SOURCE if isnan(gain) else NOT_CONVERGED if pinned or gain > scale else CONVERGED
             if iteration == MAX_ITERATIONS or (iteration > 3 and single_chi2 - x[CHI2] + gain < HOPELESS):
                 break
@@ -183,6 +195,19 @@ cdef class PairFitter(Fitter):
             else:
                 damping = larger(6 * damping, 1e-7)
         return NO_SOURCE if isnan(gain) else NOT_CONVERGED
+
+    cdef void approach(self, const double* single, double* x) noexcept nogil:
+        """Bring a start near its end on the rough profile, at a third of the cost, if the pair is glaring."""
+        if self.sampling.n_tau == 1 or single[CHI2] - single[DOF] < GLARING * single[FLUX]:
+            return
+        self.use_rough(True)
+        self.refine(single[CHI2], ROUGH_ENOUGH * single[FLUX], x)
+        self.use_rough(False)
+
+    cdef void use_rough(self, bint rough) noexcept nogil:
+        self.sampler.rough = rough
+        self.forget(0)
+        self.forget(1)
 
     cdef inline double excess(self, int s) noexcept nogil:
         """w r², with the sign of r."""
@@ -240,12 +265,13 @@ cdef class PairFitter(Fitter):
                 self.start_in_line(single, ac_rate, x)
             elif single[CHI2] - least < HOPELESS and least < INFINITY or not self.start_at_peak(single, x):
                 continue
-            x[OUTCOME] = self.refine(single[CHI2], x)
+            self.approach(single, x)
+            x[OUTCOME] = self.refine(single[CHI2], 0, x)
             if x[OUTCOME] != NO_SOURCE and x[CHI2] < least:
                 least = x[CHI2]
                 memcpy(best_out, x, N_COLUMNS * sizeof(double))
                 self.draw(&self.last_residual[0], pair_samples_out)
-                if x[OUTCOME] == CONVERGED and least < 0.1 * single[CHI2] and self.apart(x) > RESOLVED:
+                if x[OUTCOME] == CONVERGED and least < 0.1 * single[CHI2] and self.apart(x) > BLENDED:
                     break  # no other start could do much better
         if best_out[FLUX_2] > best_out[FLUX]:
             swap_sources(best_out)

@@ -25,6 +25,7 @@ cdef class Sampler:
     cdef Stencil stencil
     cdef Table table
     cdef const FitKernels* kernels
+    cdef bint rough  # leave out the τ terms beyond the constant, which for Gaia hold about 1 % of the peak
     cdef int length, n_lines, line_length, row_stride, tau_stride, n_vectors
     cdef float[::1] amplitudes, beta, weights
     cdef float[:, ::1] across, along
@@ -34,6 +35,6 @@ cdef class Sampler:
 
     cdef void begin(self, const double* amplitudes) noexcept nogil
     cdef void cover(self, int first_row, int n_rows, int first_column, int n_columns) noexcept nogil
-    cdef void weigh(self, int n_nodes, int n_out) noexcept nogil
+    cdef void weigh(self, int n_nodes, int n_tau, int n_out) noexcept nogil
     cdef void sample(self, double al, double ac, double al_rate, double ac_rate, int n_out,
                      float* values_out) noexcept nogil

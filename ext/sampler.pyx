@@ -118,13 +118,13 @@ cdef class Sampler:
                          &self.components[0], self.table.n_components, &self.amplitudes[0],
                          self.sampling.n_tau, &self.beta[0], self.tau_stride)
 
-    cdef void weigh(self, int n_nodes, int n_out) noexcept nogil:
+    cdef void weigh(self, int n_nodes, int n_tau, int n_out) noexcept nogil:
         """The weights of `Stencil.build` for a PSF, several times faster as a product of two small matrices.
 
         weights[a, (b, t, output)] = Σ_m along[a, m] across[m, (b, t, output)]. Node k has two terms: m = 2 k
         goes with its B-splines f along the scan, and m = 2 k + 1 with their slopes, for BY_AL.
         """
-        cdef int n_tau = self.sampling.n_tau, width = self.stencil.count_ac * n_tau * n_out, k, a, b, t, at
+        cdef int width = self.stencil.count_ac * n_tau * n_out, k, a, b, t, at
         cdef double[ORDER] f, df, g, dg
         cdef double weight
         cdef const double* node
@@ -164,6 +164,7 @@ cdef class Sampler:
                      float* values_out) noexcept nogil:
         """Fill values_out (n_out, length) with the first n_out of VALUE, BY_AL, BY_AC and BY_RATE."""
         cdef int first_row = 0, n_rows = 1, first_column, n_columns, n_nodes, row, k
+        cdef int n_tau = 1 if self.rough else self.sampling.n_tau, skip = self.sampling.n_tau // n_tau
         if self.sampling.n_ac == 1:
             self.stencil.build(al, ac, al_rate, ac_rate, n_out)
             first_column, n_columns = self.stencil.first_al, self.stencil.count_al
@@ -172,19 +173,19 @@ cdef class Sampler:
         else:
             n_nodes = self.stencil.place_nodes(al, ac, al_rate, ac_rate)
             self.stencil.bound(n_nodes)
-            self.weigh(n_nodes, n_out)
+            self.weigh(n_nodes, n_tau, n_out)
             first_row, n_rows = self.stencil.first_al, self.stencil.count_al
             first_column, n_columns = self.stencil.first_ac, self.stencil.count_ac
         self.cover(first_row, n_rows + 2 * self.sampling.bin_al * (self.n_lines - 1),
                    first_column, n_columns + self.table.n_phases * (self.line_length - 1))
 
         # values[k, s] = Σ_{row, column, t} weights[row, column, t, k] β_t[row + row_s, column + column_s]
-        cdef int in_row = n_columns * self.sampling.n_tau, row_stride = self.row_stride
+        cdef int in_row = n_columns * n_tau, row_stride = self.row_stride
         cdef const int* columns = &self.columns[first_column * self.sampling.n_tau]
         cdef int* taps = &self.taps[0]
         for row in range(n_rows):
             for k in range(in_row):
-                taps[row * in_row + k] = (first_row + row) * row_stride + columns[k]
+                taps[row * in_row + k] = (first_row + row) * row_stride + columns[k * skip]
         self.kernels.mix(&self.beta[0], &self.sample_from[0], &self.sample_to[0], self.n_vectors, taps,
                          n_rows * in_row, &self.weights[0], n_out, values_out, self.length)
         for k in range(n_out):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+from numpy.lib.stride_tricks import sliding_window_view
 
 from streamcal.arrays import Array, Floats, groups
 from streamcal.errors import StreamcalError
@@ -138,5 +139,7 @@ def ragged_column(n_rows: int, parts: list[tuple[Array, Floats]]) -> pa.Array:
         lengths[rows] = values.shape[1]
     starts, flat = np.cumsum(lengths) - lengths, np.empty(lengths.sum())
     for rows, values in parts:
-        flat[starts[rows, None] + np.arange(values.shape[1])] = values
+        if len(rows):
+            # A view with a row at every offset spares an index for each value.
+            sliding_window_view(flat, values.shape[1], writeable=True)[starts[rows]] = values
     return list_column(flat, lengths, lengths > 0)
