@@ -158,9 +158,10 @@ cdef class Fitter:
             for j in range(n_ac):
                 s, before, after = i * n_ac + j, j > 0, j + 1 < n_ac
                 total = sums[s] + before * sums[s - before] + after * sums[s + after]
-                top = larger(larger(tops[s - before], tops[s + after]), tops[s])
-                if total - 0.9 * top > best:
-                    best, best_i, best_j, peak = total - 0.9 * top, i, j, top
+                if total > best:
+                    top = larger(larger(tops[s - before], tops[s + after]), tops[s])
+                    if total - 0.9 * top > best:
+                        best, best_i, best_j, peak = total - 0.9 * top, i, j, top
         total = 1e-300
         for i in range(max(best_i - 2, 0), min(best_i + 3, n_al)):
             for j in range(max(best_j - 3, 0), min(best_j + 4, n_ac)):

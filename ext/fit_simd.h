@@ -1,6 +1,9 @@
-/* The two inner loops of a fit, compiled once for each vector width as those of simd.h are. */
+/* The inner loops of a fit, compiled once for each vector width as those of simd.h are. */
 #include <stddef.h>
 #include <string.h>
+#if defined(__x86_64__)
+#include <immintrin.h>
+#endif
 
 typedef struct {
     int lanes; /* floats in a vector */
@@ -8,6 +11,10 @@ typedef struct {
      * for t < n_out <= 4. Vectors are stored in order, so a later one may overwrite an earlier one's end. */
     void (*mix)(const float *source, const int *from, const int *to, int n_vectors, const int *taps,
                 int n_taps, const float *weights, int n_out, float *out, ptrdiff_t out_stride);
+    /* The same for pairs of lines that are a vector and a half long, whose two halves then share a vector.
+     * `from` and `to` list each line's start, and n_out is 3 or 4. NULL where that does not pay. */
+    void (*mix_lines)(const float *source, const int *from, const int *to, int n_pairs, const int *taps,
+                      int n_taps, const float *weights, int n_out, float *out, ptrdiff_t out_stride);
     /* out[i * out_stride + j] = sum_s weights[s] * rows[i * length + s] * rows[j * length + s], for
      * j <= i < n_rows. `length` is a multiple of 8. */
     void (*moments)(const double *rows, int n_rows, const double *weights, int length, double *out,

@@ -52,6 +52,46 @@ static FIT_TARGET void SIZED(mix)(const float *source, const int *from, const in
 #undef MIX
 }
 
+#if BYTES == 32
+static inline __attribute__((always_inline)) FIT_TARGET void
+mix_line_pairs(const float *source, const int *from, const int *to, int n_pairs, const int *taps, int n_taps,
+               const float *weights, const int n_out, float *out, ptrdiff_t out_stride)
+{
+    for (int pair = 0; pair < n_pairs; pair++, from += 2, to += 2) {
+        const float *upper = source + from[0], *lower = source + from[1];
+        FLOATS sum[3][4];
+        EACH (int v = 0; v < 3; v++) EACH (int t = 0; t < n_out; t++) sum[v][t] = (FLOATS){0};
+        for (ptrdiff_t k = 0; k < n_taps; k++) {
+            const ptrdiff_t tap = taps[k];
+            FLOATS values[3] = {*(const FLOATS *)(upper + tap), *(const FLOATS *)(lower + tap),
+                                _mm256_loadu2_m128(lower + tap + 8, upper + tap + 8)};
+            __asm__("" : "+v"(values[0]), "+v"(values[1]));
+            EACH (int t = 0; t < n_out; t++)
+                EACH (int v = 0; v < 3; v++) sum[v][t] += weights[k * n_out + t] * values[v];
+        }
+        EACH (int t = 0; t < n_out; t++) {
+            float *row = out + t * out_stride;
+            *(FLOATS *)(row + to[0]) = sum[0][t];
+            *(FLOATS *)(row + to[1]) = sum[1][t];
+            _mm256_storeu2_m128(row + to[1] + 8, row + to[0] + 8, sum[2][t]);
+        }
+    }
+}
+
+static FIT_TARGET void mix_lines(const float *source, const int *from, const int *to, int n_pairs,
+                                 const int *taps, int n_taps, const float *weights, int n_out, float *out,
+                                 ptrdiff_t out_stride)
+{
+    if (n_out == 3)
+        mix_line_pairs(source, from, to, n_pairs, taps, n_taps, weights, 3, out, out_stride);
+    else
+        mix_line_pairs(source, from, to, n_pairs, taps, n_taps, weights, 4, out, out_stride);
+}
+#define MIX_LINES mix_lines
+#else
+#define MIX_LINES NULL
+#endif
+
 static FIT_TARGET void SIZED(moments)(const double *rows, int n_rows, const double *weights, int length,
                                       double *out, ptrdiff_t out_stride)
 {
@@ -78,8 +118,9 @@ static FIT_TARGET void SIZED(moments)(const double *rows, int n_rows, const doub
         }
 }
 
-static const FitKernels SIZED(fit_kernels) = {BYTES / 4, SIZED(mix), SIZED(moments)};
+static const FitKernels SIZED(fit_kernels) = {BYTES / 4, SIZED(mix), MIX_LINES, SIZED(moments)};
 
+#undef MIX_LINES
 #undef FLOATS
 #undef DOUBLES
 #undef BYTES

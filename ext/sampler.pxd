@@ -6,6 +6,8 @@ cdef extern from "fit_simd.h" nogil:
         int lanes
         void (*mix)(const float*, const int*, const int*, int, const int*, int, const float*, int, float*,
                     ptrdiff_t) noexcept nogil
+        void (*mix_lines)(const float*, const int*, const int*, int, const int*, int, const float*, int,
+                          float*, ptrdiff_t) noexcept nogil
         void (*moments)(const double*, int, const double*, int, double*, ptrdiff_t) noexcept nogil
 
     const FitKernels* fit_kernels(const char* name)
@@ -26,12 +28,13 @@ cdef class Sampler:
     cdef Table table
     cdef const FitKernels* kernels
     cdef bint rough  # leave out the τ terms beyond the constant, which for Gaia hold about 1 % of the peak
+    cdef bint by_lines
     cdef int length, n_lines, line_length, row_stride, tau_stride, n_vectors
     cdef float[::1] amplitudes, beta, weights
     cdef float[:, ::1] across, along
     cdef unsigned char[:, ::1] known
     cdef int[::1] components, columns, taps, sample_from, sample_to, cover_from, cover_to
-    cdef int[::1] across_rows, steps
+    cdef int[::1] across_rows, steps, line_from, line_to
 
     cdef void begin(self, const double* amplitudes) noexcept nogil
     cdef void cover(self, int first_row, int n_rows, int first_column, int n_columns) noexcept nogil

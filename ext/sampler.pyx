@@ -41,8 +41,10 @@ cdef class Table:
         self.n_phases = n_phases
         cdef int span = n_phases * TILE
         # Empty columns in front put the middle of a row between two tiles, which then hold most windows.
-        self.n_tiles = 2 * ((self.n_columns + 2 * span - 1) // (2 * span))
-        self.margin = (self.n_tiles * span - self.n_columns) // 2
+        # A quarter of a tile aside, three half tiles do for an unbinned line of 12 or 18 samples.
+        cdef int aside = span // 4 if n_phases == 2 else 0
+        self.n_tiles = 2 * ((self.n_columns + 2 * aside + 2 * span - 1) // (2 * span))
+        self.margin = (self.n_tiles * span - self.n_columns) // 2 - aside
         wide = np.zeros((self.n_components, self.n_rows, self.n_tiles * span), np.float32)
         wide[:, :, self.margin:self.margin + self.n_columns] = planes
         values = aligned_floats(wide.size)
@@ -90,6 +92,9 @@ cdef class Sampler:
         self.sample_from = (lines * 2 * sampling.bin_al * self.row_stride + starts).astype(np.intc).ravel()
         self.sample_to = (lines * self.line_length + starts).astype(np.intc).ravel()
         self.n_vectors = self.sample_to.shape[0]
+        self.by_lines = (self.kernels.mix_lines != NULL and 2 * self.line_length == 3 * lanes
+                         and self.n_lines % 2 == 0)
+        self.line_from, self.line_to = self.sample_from[::2].copy(), self.sample_to[::2].copy()
 
     cdef void begin(self, const double* amplitudes) noexcept nogil:
         """Turn to a window with these amplitudes (n_components, n_tau)."""
@@ -186,8 +191,12 @@ cdef class Sampler:
         for row in range(n_rows):
             for k in range(in_row):
                 taps[row * in_row + k] = (first_row + row) * row_stride + columns[k * skip]
-        self.kernels.mix(&self.beta[0], &self.sample_from[0], &self.sample_to[0], self.n_vectors, taps,
-                         n_rows * in_row, &self.weights[0], n_out, values_out, self.length)
+        if self.by_lines and n_out > BY_AC:
+            self.kernels.mix_lines(&self.beta[0], &self.line_from[0], &self.line_to[0], self.n_lines // 2,
+                                   taps, n_rows * in_row, &self.weights[0], n_out, values_out, self.length)
+        else:
+            self.kernels.mix(&self.beta[0], &self.sample_from[0], &self.sample_to[0], self.n_vectors, taps,
+                             n_rows * in_row, &self.weights[0], n_out, values_out, self.length)
         for k in range(n_out):
             memset(values_out + k * self.length + self.sampling.n_samples, 0,
                    sizeof(float) * (self.length - self.sampling.n_samples))

@@ -110,7 +110,7 @@ class Model:
                 reference.dependences[:, index] = value
             line = 0.0 if spec.exposure is None else spec.exposure.fiducial_line
             at_fiducial = tables.tau_polynomials(spec.exposure, line, spec.tau_order)[0]
-            shifts = self.layout.weights(coefficients, reference)[:, : spec.n_shifts]
+            shifts = self.layout.weights(coefficients, reference, spec.n_shifts)
             result[:, 1 : 1 + spec.n_shifts, 0] -= shifts @ at_fiducial
         return result
 

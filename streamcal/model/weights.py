@@ -96,13 +96,13 @@ class Layout:
             result[:, group.components, group.tau] = mapped.reshape(len(result), -1, *extra)
         return result
 
-    def weights(self, coefficients: Floats, windows: Windows) -> Floats:
-        """(windows, components, τ terms, further axes of `coefficients`)."""
-        shape = (self.spec.n_components, self.spec.tau_order, *coefficients.shape[1:])
+    def weights(self, coefficients: Floats, windows: Windows, count: int | None = None) -> Floats:
+        """(windows, components, τ terms, further axes of `coefficients`), for the first `count`, or all."""
+        shape = (count or self.spec.n_components, self.spec.tau_order, *coefficients.shape[1:])
         result = np.empty((len(windows), *shape))
         for cell, index in self.split(windows):
             values = cell.monomials.evaluate(windows.records).take(index, axis=0)
-            polynomials = self.polynomials(cell, coefficients)
+            polynomials = self.polynomials(cell, coefficients)[:, :count]
             result[index] = (values @ polynomials.reshape(len(polynomials), -1)).reshape(-1, *shape)
         return result
 
