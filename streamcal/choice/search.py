@@ -20,14 +20,17 @@ from streamcal.model.spec import Dependence, Geometry, ModelSpec
 _WIDTHS = (0.2, 0.5, 1.0, 2.5, 6.0, 15.0)
 _COUNTS = (5, 7, 15, 23, 31, 47)  # with the mean, most fill the kernels' tiles of eight
 _USUAL_COUNT = 15  # fewer leave little room for the frames that are still to come
+_SEARCH_COUNT = 23  # more seldom change which form is best, and cost most of the time
 _MOST_SHARED_COUNT = 31  # a frame that needs more is better off with a model of its own
 _MOST_PARAMETERS = 1000
 _PLENTY_OF_STARS = 300  # with more, a basis that is learnt from them has little noise to lose by
-_STARS_A_TERM, _STARS_A_PILOT_TERM, _MOST_PILOT_TERMS = 3, 4, 10
+_STARS_A_TERM, _STARS_A_PILOT_TERM, _MOST_PILOT_TERMS = 1.7, 2.5, 10
 # Several frames share this many samples, but keep at least these many stars.
 _SHARED_SAMPLES, _FEWEST_OF_FIRST, _FEWEST_SHARED = 120_000, 150, 45
 # To replace another, a model must gain this many standard errors, and this share of χ²: less is often chance.
 _LEAST_SIGMA, _LEAST_GAIN = 0.5, 0.0005
+# Of many forms, one will win by chance; and one with few stars to a term is unsure at the edges.
+_FORM_SIGMA, _BOLD_STARS_A_TERM, _BOLD_GAIN = 1.0, 4, 0.02
 
 # The normal matrix without a fold, and that fold's Gram matrices and terms.
 _Split = tuple[Floats, Floats, Floats]
@@ -50,9 +53,9 @@ class Choice:
         spec = ModelSpec(geometry, None, self.n_components, terms, terms, prior_width=self.prior_width)
         return Model(spec, self.components, self.form.dependences)
 
-    def beats(self, other: "Choice") -> bool:
+    def beats(self, other: "Choice", sigma: float = _LEAST_SIGMA, least: float = _LEAST_GAIN) -> bool:
         gains = other.scores - self.scores
-        return bool(gains.mean() > max(_LEAST_SIGMA * gains.std() / math.sqrt(len(gains)), _LEAST_GAIN))
+        return bool(gains.mean() > max(sigma * gains.std() / math.sqrt(len(gains)), least))
 
 
 def choose(
@@ -84,11 +87,11 @@ def choose(
     candidate, fits = learning.learnt(frames, seeing, pilot, size_range, spread)
     contest = _Contest(candidate, whole, spread)
     best = contest.best_form(forms)
-    if best.form.order > max(pilot.order, 3):
+    if best.form.order > pilot.order:
         # What the pilot could not follow has gone into the basis as noise.
         candidate, fits = learning.learnt(frames, seeing, best.form, size_range, spread)
         contest = _Contest(candidate, whole, spread)
-        best = contest.best_prior(best.form, best.prior_width, max(best.n_components, _USUAL_COUNT))
+        best = contest.best_prior(best.form, best.prior_width, max(best.n_components, _SEARCH_COUNT))
     if sum(map(len, frames)) <= _PLENTY_OF_STARS:
         other = _Contest(learning.generic_for(fits, seeing), whole, spread)
         if (plain := other.best_prior(best.form, 1.0, _COUNTS[-1])).beats(best):
@@ -116,13 +119,13 @@ class _Contest:
 
     def best_form(self, forms: list[Form]) -> Choice:
         """Up the ladder, until two more orders have brought nothing. One may not, in a symmetric field."""
-        # More components seldom change which form is best, and cost most of the time.
-        most = 23 if self.candidate.is_learnt else 31
+        most = _SEARCH_COUNT if self.candidate.is_learnt else _MOST_SHARED_COUNT
         best = self.best_prior(forms[0], 1.0, most)
         for form in forms[1:]:
             if form.order + form.n_knots > best.form.order + best.form.n_knots + 2:
                 break
-            if (tried := self.best_prior(form, best.prior_width, most)).beats(best):
+            least = _BOLD_GAIN if form.size * _BOLD_STARS_A_TERM > len(self.frames[0]) else _LEAST_GAIN
+            if (tried := self.best_prior(form, best.prior_width, most)).beats(best, _FORM_SIGMA, least):
                 best = tried
         return best if best.n_components < most else self.best_prior(best.form, best.prior_width, _COUNTS[-1])
 

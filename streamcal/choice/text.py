@@ -27,6 +27,7 @@ interval = {interval:.10g}  # {interval_note}
 [screening]
 reweight = true  # real stars differ from one another by more than their noise
 error_floor = {error_floor}  # or one bright star would decide its part of the field alone
+windows_a_term = 1.7  # the stars were vetted already, so the pilot may be as free as the model
 """
 _MODEL = """
 # Chosen by {n_folds}-fold cross-validation over {n_stars} stars, with {basis}.

@@ -13,6 +13,7 @@ from streamcal.model.compiled import Model
 from streamcal.model.spec import count_coefficients
 
 _SIGMA = 3.5
+_CORE = 0.03  # of the peak
 _MOST_LEFT = 0.015  # of the peak
 _MOST_MISSED = 0.1  # of χ²
 _STARS_FOR_CURVATURE = 27
@@ -21,12 +22,16 @@ _ENOUGH_STARS, _STARS_A_TERM = 100, 12  # the brightest show a misfit best
 
 @dataclass(frozen=True)
 class Trial:
-    """How a model fits a frame. The last two count only what lies beyond chance.
+    """How a model fits a frame's brightest stars. The last two count only what lies beyond chance.
 
     Attributes
     ----------
     chi2 : float
         The geometric mean of the stars' χ²/dof, each under a fit that it took no part in.
+    misfit : float
+        Likewise, the rms of the cores' residuals beyond noise, over that of their models.
+    change : float
+        The range of the model's sharpness over the stars, as a share of the usual.
     left : float
         The worst sample of the pattern that all stars' residuals share, as a share of the peak.
     missed : float
@@ -34,6 +39,8 @@ class Trial:
     """
 
     chi2: float
+    misfit: float
+    change: float
     left: float
     missed: float
 
@@ -65,8 +72,25 @@ def try_model(stars: Stars, model: Model) -> Trial:
         freer = _unseen(stars, grams, curved.values(stars.places), prior)
         gains = np.log(chi2_of(grams, unseen) / chi2_of(grams, freer))
         missed = gains.mean() - _SIGMA * gains.std() / math.sqrt(len(gains))
-    chi2 = chi2_a_sample(placed(stars, dictionary.nuisances(stars, unseen))[1], stars.variance)
-    return Trial(float(np.exp(np.log(chi2 + 1e-30).mean())), max(float(left), 0), max(float(missed), 0))
+    columns = dictionary.nuisances(stars, unseen)
+    errors = placed(stars, columns)[1]
+    chi2 = float(np.exp(np.log(chi2_a_sample(errors, stars.variance) + 1e-30).mean()))
+    sharpness = np.sum(fit.nuisances[:, :, 0] ** 2, axis=1)
+    misfit, change = _misfit(stars, columns[:, :, 0], errors), float(np.ptp(sharpness) / np.median(sharpness))
+    return Trial(chi2, misfit, change, max(float(left), 0), max(float(missed), 0))
+
+
+def _misfit(stars: Stars, profiles: Floats, residuals: Floats) -> float:
+    """The rms of the cores' residuals beyond noise, over the rms of their models."""
+    core = (profiles > _CORE * profiles.max(axis=1, keepdims=True)) & np.isfinite(stars.variance)
+    signal = np.maximum(np.sum(core * profiles**2, axis=1) * stars.flux**2, 1e-300)
+    noise = np.where(core, stars.variance, 0)
+    powers = np.sum(core * residuals**2 - noise, axis=1) / signal
+    doubts = 2 * np.sum(noise**2, axis=1) / signal / signal
+    # A few blends must not decide, and a faint star counts for little.
+    ceiling = max(np.percentile(powers, 85), 0)
+    weights = 1 / (doubts + (max(np.median(powers), 0) + _CORE**2) ** 2)
+    return math.sqrt(max(np.average(np.minimum(powers, ceiling + 3 * np.sqrt(doubts)), weights=weights), 0))
 
 
 def _unseen(stars: Stars, grams: Floats, terms: Floats, prior: Floats) -> Floats:

@@ -29,6 +29,7 @@ class Screening:
     cell_cap: int
     cell_bins: int
     pedestal: float = 0.2
+    windows_a_term: float = 6  # with fewer, the pilot would bend to take in a bad window
 
 
 @dataclass(frozen=True)

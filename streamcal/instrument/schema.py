@@ -205,6 +205,7 @@ _DOCUMENT = _table({
         "clip_sigma": (_number(2, 1e6), 5.0),
         "error_floor": (_number(0, 1), 0.0),
         "reweight": (_FLAG, False),
+        "windows_a_term": (_number(1, 1000), None),
         "cell_cap": (_whole(0, 10**6), 0),
         "cell_bins": (_whole(1, 100), 8),
         "pedestal": (_number(0, 1), 0.2),

@@ -29,6 +29,7 @@ _POOR_FITS = {
     "mixture": "Over a third of the stars are unlike the rest. Look at the report; --fwhm or --catalogue "
     "picks the right ones.",
 }
+_POOR_MOSAIC = "Under a colour mosaic, each star's own colour changes its pixels. No one PSF follows that."
 _POOR_FIT = (
     "Its stars differ from one another in a way that their positions do not explain. Look at the report."
 )
@@ -112,9 +113,7 @@ def _write(record: Record, pair: tuple[Entry, Solution]) -> None:
     )
     if entry.fit is None:
         entry.doubts += _doubts(solution) + polynomial.doubts()
-    fit: dict[str, Any] = {
-        name: getattr(solution, name) for name in ("n_used", "status", "misfit", "poor_fit")
-    }
+    fit: dict[str, Any] = {name: getattr(solution, name) for name in ("n_used", "status", "poor_fit")}
     entry.fit = fit | {"fwhm": polynomial.fwhm if math.isfinite(polynomial.fwhm) else None}
 
 
@@ -128,6 +127,8 @@ def _doubts(solution: Solution) -> list[str]:
             "over the whole field. Lower --min-snr, or take a longer exposure."
         )
     if solution.poor_fit:
-        cause = _POOR_FITS.get(solution.poor_fit, _POOR_FIT)
+        cause = _POOR_FITS.get(
+            solution.poor_fit, _POOR_MOSAIC if model_of(solution).spec.mosaic else _POOR_FIT
+        )
         doubts.append(f"The fit is poor, with a misfit of {solution.misfit or 0:.1%}. {cause}")
     return doubts

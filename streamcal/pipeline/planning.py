@@ -35,6 +35,8 @@ from streamcal.store.reader import Reader
 
 _COUNTED = "image"  # the unit of time where the images have no clock
 _SMALLEST_SHARE = 0.7  # of a store's range of x and y, that an image must fill
+# Neither formal errors nor cross-validation see what a polynomial does beyond the outermost of a few stars.
+_LARGE_CHANGE, _STARS_FOR_LARGE_CHANGE = 0.3, 40
 _MOSAIC_CHANGE = 0.12  # of a pixel's response: more than airmass and the stars' colours bring
 _SEEING_PROFILES = 96  # enough for a basis that is only a start
 _N_CHOOSING, _N_COMPARED = 7, 48  # frames that choose a unit's model, and those that they are picked from
@@ -164,12 +166,17 @@ class Planner:
         time, entry = self._time(number, unit, camera, one.frame.image), one.entry
         assert time is not None
         entry.store, entry.unit, entry.taken, entry.time = number, unit, one.frame.image.start, time
-        entry.chi2 = trial.chi2
+        entry.chi2, entry.misfit = trial.chi2, trial.misfit
         if not trial.serves:
             entry.doubts.append(
                 f"Even its own model leaves a pattern of {trial.left:.1%} of the peak in all stars."
                 if trial.left > trial.missed / 10
                 else "The PSF varies over the field more than its stars can pin down."
+            )
+        elif trial.change > _LARGE_CHANGE and one.frame.n_stars < _STARS_FOR_LARGE_CHANGE:
+            entry.doubts.append(
+                f"The PSF's peak changes by {trial.change:.0%} over the field, which "
+                f"{one.frame.n_stars} stars follow only roughly. Near the edges it may be off by 5% or more."
             )
         self._last[number, unit] = entry
         self.advance(1)

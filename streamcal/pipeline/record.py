@@ -35,6 +35,8 @@ class Entry:
         Counts from 1; 0 if the image has no star.
     taken, time : float
         The image's own time, and that of its windows, which is later if another image had that interval.
+    chi2, misfit : float or None
+        Cross-validated, as in `Trial`.
     rows : dict
         For the tables of windows and of sources, the first of its rows and their number.
     fit : dict or None
@@ -51,6 +53,7 @@ class Entry:
     time: float = 0.0
     scan: str = "+y"
     chi2: float | None = None
+    misfit: float | None = None
     rows: dict[str, list[int]] = field(default_factory=dict)
     fit: dict[str, Any] | None = None
 

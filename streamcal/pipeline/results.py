@@ -48,10 +48,10 @@ class Results:
         return Store(self._record.path("cal"))
 
     def frames(self) -> pa.Table:
-        """One row an image or chip. `chi2` is the cross-validated χ²/dof, and `fwhm` is at the centre."""
+        """One row an image or chip. `chi2` and `misfit` are cross-validated, and `fwhm` is at the centre."""
         rows = []
         for entry in self._record.entries:
-            row = {name: getattr(entry, name) for name in ("image", "name", "chi2", "doubts")}
+            row = {name: getattr(entry, name) for name in ("image", "name", "chi2", "misfit", "doubts")}
             if entry.fit is not None:
                 store = self._record.path("cal", entry.store).name
                 row |= entry.fit | {"store": store, "unit": entry.unit, "time": entry.time}
@@ -99,7 +99,9 @@ class Results:
 
 
 def summary(entries: list[Entry]) -> str:
-    fits: list[dict[str, Any]] = [entry.fit | {"chi2": entry.chi2} for entry in entries if entry.fit]
+    fits: list[dict[str, Any]] = [
+        entry.fit | {"chi2": entry.chi2, "misfit": entry.misfit} for entry in entries if entry.fit
+    ]
 
     def span(name: str, form: str) -> str:
         if not (values := [fit[name] for fit in fits if fit[name] is not None]):
@@ -113,5 +115,5 @@ def summary(entries: list[Entry]) -> str:
     return (
         f"{sum(fit['n_used'] for fit in fits):,} stars used, in {images}. "
         f"FWHM {span('fwhm', '.2f')} pixels.\n"
-        f"Cross-validated χ²/dof {span('chi2', '.2f')}; misfit beyond noise {span('misfit', '.1%')}."
+        f"Cross-validated: misfit beyond noise {span('misfit', '.1%')}, χ²/dof {span('chi2', '.2f')}."
     )

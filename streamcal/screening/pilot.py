@@ -25,7 +25,6 @@ from streamcal.screening.thinning import spread_sample
 
 _WINDOWS = {"lsf": 512, "psf": 128}
 _MAX_COMPONENTS = 47
-_WINDOWS_A_TERM = 6  # with fewer, the fit would bend to take in a bad window
 _ROUNDS = 3
 _LEAST_SCATTER = 0.002
 _WINDOW_SIGMA = 4.0
@@ -44,9 +43,9 @@ class Pilot:
     chi2_limit: float = math.inf
 
     @classmethod
-    def mean(cls, model: Model, n_windows: int) -> "Pilot":
-        """The basis's mean profile, with room for as many terms as these windows can fix."""
-        degree = affordable_degree(model, n_windows / _WINDOWS_A_TERM)
+    def mean(cls, model: Model, most_terms: float) -> "Pilot":
+        """The basis's mean profile, with room for up to this many terms."""
+        degree = affordable_degree(model, most_terms)
         monomials, count = global_terms(model, degree)[0], min(model.spec.n_components, _MAX_COMPONENTS)
         return cls(degree, monomials, np.zeros((monomials.size, count)), np.full(kernel.N_LEVELS, 0.3))
 
@@ -99,7 +98,7 @@ class PilotFit:
         self._kernel, self._polynomials = PilotWindows(self._design, windows.records), np.zeros(0)
 
     def from_mean(self) -> Pilot:
-        pilot = self._measured(Pilot.mean(self._model, len(self._windows)))
+        pilot = self._measured(Pilot.mean(self._model, len(self._windows) / self._settings.windows_a_term))
         for _ in range(_effort(self._settings) * _ROUNDS - 1):
             pilot = self._measured(self._fitted(pilot))
         return self._last_round(pilot)

@@ -36,7 +36,7 @@ def prepare(instrument: Instrument, unit: Unit, model: Model, block: Windows) ->
 
     stated = stated_kinds(block, errors)
     if errors.fit_background:
-        current, mean = sample.copy(), Pilot.mean(model, len(sample))
+        current, mean = sample.copy(), Pilot.mean(model, len(sample) / settings.windows_a_term)
         fits = Fits.of(mean.sampler(model), mean.amplitudes(sample), sample, noise)
         current.subtract(np.nan_to_num(fits.values[:, BACKGROUND]))
     pilot = PilotFit(model, current, noise, settings).from_mean()
