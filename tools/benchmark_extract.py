@@ -56,7 +56,7 @@ def area(scratch: Path) -> None:
 def threads(scratch: Path) -> None:
     from distributed import Client
 
-    for name, side, n_stars, n_frames in (("Small", 600, 1500, 48), ("Large", 2048, 3000, 12)):
+    for name, side, n_stars, n_frames in (("Small", 600, 1500, 36), ("Large", 2048, 3000, 8)):
         (folder := scratch / name).mkdir()
         frames = [starry(side, n_stars, seed) for seed in range(3)]
         for k in range(n_frames):

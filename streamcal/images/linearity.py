@@ -8,7 +8,6 @@ from streamcal.images.locus import Locus, Points
 
 # How far the size may rise with brightness: in a sudden bend, and along a sequence that is nowhere flat.
 _BEND, _CURVE = 0.025, 0.1
-_KEPT_CURVE = 0.05  # the rise up to which the stars of such a sequence are kept
 _LEAST_IN_BIN, _LEAST_RISING_BINS = 12, 4
 
 
@@ -29,7 +28,7 @@ def curve_limit(points: Points) -> float:
     if np.count_nonzero(is_rising[n_flat - 1 :]) < max(_LEAST_RISING_BINS - 1, 0.7 * (n_bins - n_flat)):
         return math.inf
     rising, snr = np.maximum.accumulate(sizes[start:]), np.median(points.snr[order], axis=1)[start:]
-    return float(np.interp(sizes[start] + _KEPT_CURVE, rising, snr))
+    return float(np.interp(sizes[start] + _CURVE, rising, snr))
 
 
 def bend_limit(locus: Locus, points: Points) -> float:

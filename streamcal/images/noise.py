@@ -30,14 +30,14 @@ def measure_photons(residuals: Array, model: Array, sky_variance: Array, usable:
     levels = (np.log(light) / math.log(3)).astype(int)
     # The sky's own grain is the measure, since resampling smooths it and the stars' alike.
     base = _typical(dark[:: 1 + len(dark) // 8000]) if len(dark) > 10 * _LEAST_PIXELS else 0.64
-    best = Photons(0.0, math.inf)
+    # The template's errors only add, so the level with the lowest upper bound is believed.
+    best, lowest = Photons(0.0, math.inf), math.inf
     for level in np.flatnonzero(np.bincount(levels) >= _LEAST_PIXELS):
         chosen = levels == level
-        ratio, mean = _typical(grain[chosen]) / max(base, 0.01), float(light[chosen].mean())
-        error = max(ratio, 1) * math.hypot(2 / math.sqrt(np.count_nonzero(chosen)), 0.04) / mean
-        found = Photons(max(ratio - 1, 0) / mean, error)
-        if found.variance + 3 * found.error < best.variance + 3 * best.error:
-            best = found
+        ratio, mean = max(_typical(grain[chosen]) / max(base, 0.01), 1), float(light[chosen].mean())
+        error = math.hypot(2 / math.sqrt(np.count_nonzero(chosen)), 0.04)
+        if (bound := (ratio * math.exp(4 * error) - 1) / mean) < lowest:
+            best, lowest = Photons((ratio - 1) / mean, ratio * error / mean), bound
     return best
 
 

@@ -239,11 +239,14 @@ def _may_be_stars(locus: Locus) -> bool:
 
 
 def _is_credible(crowd: _Crowd, points: Points, others: Array) -> bool:
-    """A few sources alike could be chance, unless there is hardly anything smaller."""
+    """A few sources alike could be chance, unless they are very alike and hardly anything is smaller."""
     n_smaller = np.count_nonzero(others & (_size_errors(crowd.locus, points) < -4))
     if crowd.is_slice and n_smaller > crowd.n:
         return False
-    return crowd.surprise > (4 if n_smaller <= 1 + 0.3 * crowd.n else 15)
+    is_plain = n_smaller <= 1 + 0.3 * crowd.n and (
+        crowd.width < _NARROW or 2 * crowd.n > np.count_nonzero(others)
+    )
+    return crowd.surprise > (4 if is_plain else 15)
 
 
 def _likeliest(crowds: list[_Crowd]) -> tuple[_Crowd, list[str]]:
