@@ -50,23 +50,29 @@ cdef class PairFitter(Fitter):
         matched[p] = Σ_s w_s P_{s−p} r_s and norms[p] = Σ_s w_s P²_{s−p}, so that the flux is their ratio.
         The single source must have been scored.
         """
-        cdef int n_al = self.sampling.n_al, n_ac = self.sampling.n_ac, s, i, j, down, across, p
+        cdef int n_al = self.sampling.n_al, n_ac = self.sampling.n_ac, s, i, j, down, across, offset
         cdef float* template = &self.profiles[1, VALUE, 0]
         cdef double peak = 0, value
+        cdef double* matched = &self.matched[0]
+        cdef double* norms = &self.norms[0]
+        cdef double* weighted = &self.last_residual[0]
+        cdef const double* weights = &self.weights[0]
+        self.use_rough(True)
         self.sampler.sample(self.location(n_al // 2, AL), self.location(n_ac // 2, AC), self.al_rate,
                             single[RATE], 1, template)
-        self.forget(1)
+        self.use_rough(False)
         for s in range(self.n_samples):
-            self.matched[s] = self.norms[s] = 0
+            matched[s], norms[s], weighted[s] = 0, 0, weights[s] * self.rows[0, s]
             peak = larger(template[s], peak)
         for s in range(self.n_samples):
-            value, down, across = template[s], s // n_ac - n_al // 2, s % n_ac - n_ac // 2
+            value = template[s]
             if value > CORE * peak:
+                down, across = s // n_ac - n_al // 2, s % n_ac - n_ac // 2
+                offset = down * n_ac + across
                 for i in range(max(-down, 0), min(n_al - down, n_al)):
                     for j in range(i * n_ac + max(-across, 0), i * n_ac + min(n_ac - across, n_ac)):
-                        p = j + down * n_ac + across
-                        self.matched[j] += value * self.weights[p] * self.rows[0, p]
-                        self.norms[j] += value * value * self.weights[p]
+                        matched[j] += value * weighted[j + offset]
+                        norms[j] += value * value * weights[j + offset]
 
     cdef inline double location(self, int index, int axis) noexcept nogil:
         """Of a sample, in pixels from the window's centre."""

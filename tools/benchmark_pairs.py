@@ -89,7 +89,7 @@ def row(folder: Path, label: str, unit: str, count: int) -> list[str]:
 
 
 def pairs(folder: Path) -> None:
-    rows = [row(folder, "1D", LSF, 20_000), row(folder, "2D, NOGATE", NOGATE, 3000)]
+    rows = [row(folder, "1D", LSF, 20_000), row(folder, "2D, NOGATE", NOGATE, 8000)]
     header = ["", "Single stars", "Pairs", "Pairs by `least_squares`", "Ratio"]
     table("Windows a second with `--sources 2`, one core", header, rows)
 
