@@ -87,7 +87,7 @@ def find_locus(
     others = ~np.any([sample.is_sharp, *(crowd.members for crowd in crowds if crowd.is_defect)], axis=0)
     crowds = [one for one in crowds if not one.is_defect and _is_credible(one, sample.points, others)]
     best, doubts = _likeliest(crowds) if crowds else (None, [])
-    if best is not None and (is_listed or _may_be_stars(best.locus)):
+    if best is not None and (is_listed or _may_be_stars(best, np.count_nonzero(others))):
         return Finding(best.locus, defects, doubts or _doubts(best, sample.points, others, is_listed))
     if others.any() and (is_listed or np.count_nonzero(others) <= _FEW):
         smallest = np.argmin(np.where(others, sample.points.values[:, 0], np.inf))
@@ -225,17 +225,20 @@ def _measured(locus: Locus, sample: _Sample) -> _Crowd:
     alike = np.abs(np.exp(turns).mean(axis=1)).min(axis=1).max()
     is_pinned = n > 1 and alike > (0.85 if n > 4 else 0.97) and fwhm < _DEFECT_FWHM
     is_defect = is_pinned or sample.is_sharp[members].mean() > 0.8
-    errors = _size_errors(locus, points)[points.noise <= np.median(points.noise[members])]
-    is_slice = np.count_nonzero((errors > 2) & (errors < 5)) > 2 + 0.5 * np.count_nonzero(
-        np.abs(errors) < 1.5
-    )
+    sure = points[points.noise <= np.median(points.noise[members])]
+    excess, sigmas = locus.residuals(sure)[:, 0], locus.sigmas(sure)[:, 0]
+    n_beside = np.count_nonzero((excess > 2 * sigmas) & (excess < 2 * sigmas + np.maximum(3 * sigmas, 0.06)))
+    is_slice = n_beside > 1 + 0.6 * np.count_nonzero(np.abs(excess) < 1.5 * sigmas)
     width = max(locus.scatter[0], _SHAPE_WEIGHT * locus.scatter[1])
     return _Crowd(locus, members, n, fwhm, float(width), surprise, bool(is_defect), bool(is_slice))
 
 
-def _may_be_stars(locus: Locus) -> bool:
-    """Sizes that scatter are forgiven where the shapes agree."""
-    return bool(locus.scatter.max() < (1.7 * _BROAD if locus.scatter[1] < _ROUND else _BROAD))
+def _may_be_stars(crowd: _Crowd, n_sources: int) -> bool:
+    """Sizes that scatter are forgiven where the shapes agree, and shapes where most sources' sizes do."""
+    size, shape, _ = crowd.locus.scatter
+    if shape > _SURE:
+        return bool(shape < _BROAD and size < 1.3 * _NARROW and crowd.n > 0.7 * n_sources)
+    return bool(size < _BROAD * (1.7 if shape < _ROUND else 1))
 
 
 def _is_credible(crowd: _Crowd, points: Points, others: Array) -> bool:
@@ -280,7 +283,8 @@ def _likeliest(crowds: list[_Crowd]) -> tuple[_Crowd, list[str]]:
 
 def _doubts(best: _Crowd, points: Points, others: Array, is_listed: bool) -> list[str]:
     cure = "Check them with --regions, and give --fwhm or --catalogue."
-    if best.locus.scatter[0] > 1.3 * _NARROW or best.locus.scatter[1] > 0.75 * _SURE:
+    is_most = best.n > 0.6 * np.count_nonzero(others)
+    if best.locus.scatter[0] > 1.3 * _NARROW or best.locus.scatter[1] > (0.75 * _SURE if is_most else _ROUND):
         scatter = max(best.locus.scatter[0], 2 * best.locus.scatter[1])
         return [
             f"Its stars differ by {scatter:.0%} in size or shape, so some may be galaxies or blends. {cure}"
@@ -291,6 +295,6 @@ def _doubts(best: _Crowd, points: Points, others: Array, is_listed: bool) -> lis
         return [
             f"Its stars are hardly smaller than its many galaxies or blends, so some may be those. {cure}"
         ]
-    if best.surprise < 10 and np.count_nonzero(others) > 2 * best.n:
+    if best.surprise < 10 and not is_most:
         return [f"Only {best.n} of its sources are alike, as stars would be, which may be chance. {cure}"]
     return []

@@ -137,7 +137,8 @@ def followed_closely(sky: Sky, star_length: float) -> Sky | None:
         _subtract(light, level)
         light[bad] = 0
         levels.append(level)
-        covered = _covered(light, bad, _surfaces(light, covered, _cells(light.shape, 4 * side), 2)[1])
+        noise = _surfaces(light, covered, _cells(light.shape, 4 * side), 2)[1]
+        covered = _covered(light, bad, noise)
     if sky.relative is None:
         cells = _cells(light.shape, _usual_cell(light.shape))
         found = (_surfaces(light[part], covered[part], cells)[1] for part in parts)
@@ -207,11 +208,10 @@ def _subtract(image: Array, surface: Surface) -> None:
 
 def _covered(light: Array, bad: Array, noise: Surface) -> Array:
     """Sources with a margin, which is narrower in a crowd."""
-    covered = bad.copy()
+    # Where resampling has smoothed the noise, its peaks must not pass for sources: the level would sink.
+    covered, least = bad.copy(), _LIT_SIGMA * SMOOTHED_NOISE * max(_correlation(light, bad) / 1.15, 1)
     for box, own in tiles(light.shape, _TILE, 8):
-        lit = kernels.smoothed(np.ascontiguousarray(light[box])) > _LIT_SIGMA * SMOOTHED_NOISE * noise.over(
-            box
-        )
+        lit = kernels.smoothed(np.ascontiguousarray(light[box])) > least * noise.over(box)
         for steps in (1, 2, 2):
             if np.count_nonzero(wider := grown(lit, steps)) > 0.5 * lit.size:
                 break

@@ -259,3 +259,9 @@ def test_a_frame_keeps_its_stars_whichever_frame_comes_first(seed):
     frame = hdu(scene.add(scene.scatter(400), lambda _: moffat(2.2)).exposed(), MJD_OBS=60000.2)
     night = windows_of([hdu(stars(seed, moffat(3.2)).exposed(), MJD_OBS=60000.1), frame])
     assert night.filter(pc.field("time") == 60000.2)["x"].to_pylist() == windows_of(frame)["x"].to_pylist()
+
+
+@seeds
+def test_resampled_noise_does_not_sink_the_sky(seed):
+    windows = windows_of(resampled(stars(seed, gaussian(3)).exposed()), gain=1)
+    assert np.mean(windows["background"]) == pytest.approx(SKY, abs=0.35)
