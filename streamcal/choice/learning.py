@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamcal.arrays import Floats
+from streamcal.arrays import Array, Floats
 from streamcal.bases.freeform import Bumps, assemble, components_about, normalised, with_round_changes
 from streamcal.choice.fitting import N_SHIFTS, Dictionary, Fit, Map, chunks, downhill, normal_matrix, solve
 from streamcal.choice.forms import Form
@@ -147,7 +147,7 @@ def _means(
     # The mean itself is among the columns, since the fluxes may be on another scale than it is.
     scales = np.concatenate([start.scales, [0.1], bumps.scales, [1]])
 
-    def rows_of(stars: Stars, targets: Floats) -> Floats:
+    def rows_of(stars: Stars, targets: Floats) -> Array:
         lines = (functions.values(pixels - stars.offsets[:, :, None]) @ bumps.lines).astype(np.float32)
         lines[np.abs(lines) < 1e-6] = 0  # their products would be denormal numbers, which are slow
         rows = np.empty((len(stars), side, side, len(scales)), np.float32)
@@ -170,7 +170,7 @@ def _means(
         for part in chunks(pooled[members], _CHUNK_SAMPLES):
             rows = rows_of(pooled[members[part]], targets[members[part]])
             normal += rows.T @ rows
-        return normal * np.outer(scales, scales)
+        return np.asarray(normal * np.outer(scales, scales))
 
     normals = np.array(list(spread(normal_of, range(N_FOLDS))))
     total = normals.sum(axis=0)

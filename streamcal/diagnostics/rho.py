@@ -54,7 +54,7 @@ def rho_statistics(stars: Any) -> pa.Table:
     catalogues = {
         name: treecorr.Catalog(**place, g1=first, g2=second) for name, (first, second) in fields.items()
     }
-    result = {}
+    result: dict[str, Any] = {}
     for name, (left, right) in _PAIRS.items():
         found = treecorr.GGCorrelation(
             min_sep=span / 40, max_sep=span, nbins=_N_BINS, bin_slop=0.05, verbose=0

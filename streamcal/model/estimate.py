@@ -153,7 +153,9 @@ class Estimate:
             (np.rint(centre) + np.arange(side) - side // 2).astype(np.intp) % 2
             for centre, side in ((y - al, spec.geometry.n_al), (x - ac, spec.geometry.n_ac))
         )
-        return np.take(spec.mosaic, 2 * rows[:, :, None] + columns[:, None]).reshape(len(rows), -1)
+        return np.asarray(np.take(spec.mosaic, 2 * rows[:, :, None] + columns[:, None])).reshape(
+            len(rows), -1
+        )
 
     def _weights_of(self, coefficients: Floats, tau: float | None, where: dict[str, ArrayLike]) -> Floats:
         spec = self._model.spec

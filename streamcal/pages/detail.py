@@ -130,7 +130,7 @@ def shape_parts(store: Reader, name: str, found: Residuals | None) -> list[Html]
     model = store.telescope.model(store.instrument.require_unit(name))
     known = {one.name: one for one in model.dependences if one.name in stars and np.ptp(stars[one.name]) > 0}
     about = f"{len(stars['chi2']):,} stars, each beside a fit that it took no part in."
-    parts = []
+    parts: list[Html] = []
     for across, along in (("x", "y"), ("mu", "phase")):
         if not parts and {across, along} <= known.keys():
             figure = shapes.field_maps(stars, known[across], known[along])

@@ -1,6 +1,7 @@
 """Figures of stars' sizes and shapes beside the model's."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -95,7 +96,13 @@ def _whiskers(axes: Axes, edges: Sequence[Floats], shapes: Array, scale: float) 
     x, y = np.meshgrid(*((ends[1:] + ends[:-1]) / 2 for ends in edges))
     known = np.isfinite(shapes)
     lines = np.abs(shapes[known]) * np.exp(0.5j * np.angle(shapes[known]))
-    look = {"headwidth": 1, "headlength": 0, "headaxislength": 0, "pivot": "middle", "width": 0.006}
+    look: dict[str, Any] = {
+        "headwidth": 1,
+        "headlength": 0,
+        "headaxislength": 0,
+        "pivot": "middle",
+        "width": 0.006,
+    }
     axes.quiver(x[known], y[known], lines.real, lines.imag, scale=scale, color=canvas.BLUE, **look)
 
 

@@ -92,6 +92,7 @@ class Results:
             text = os.fspath(image)
             found = [entry for entry in entries if text in (entry.name, entry.image)]
             found = found or [entry for entry in entries if Path(text).name == Path(entry.image).name]
+        found = list({entry.image: entry for entry in found}.values())  # of a file that changed, the newest
         if len(found) != 1:
             hint = suggestion(os.fspath(image or ""), [entry.name for entry in found or entries])
             raise StreamcalError(f"{self.path} has {len(found) or 'no'} such images. Name one. {hint}")

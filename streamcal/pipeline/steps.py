@@ -14,6 +14,7 @@ from streamcal.choice.fitting import Map
 from streamcal.errors import StreamcalError, StreamcalWarning, UsageError
 from streamcal.images.frames import Frame, Image, Served
 from streamcal.images.regions import RegionFile
+from streamcal.images.settings import Settings
 from streamcal.images.survey import Survey
 from streamcal.outputs import STORE_MANIFEST, check_outputs, unwritable
 from streamcal.pipeline import finishing
@@ -174,9 +175,11 @@ def _with_all_chips(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _described(settings: dict[str, Any]) -> dict[str, str]:
-    """A file is known by its name alone, so that a run from another current folder agrees."""
-    described = {}
+    """Those that are not at their defaults. A file is known by its name alone, wherever the run starts."""
+    described, defaults = {}, vars(Settings())
     for name, value in settings.items():
+        if isinstance(value, int | float | str | tuple) and value == defaults.get(name):
+            continue
         if isinstance(value, int | float):
             described[name] = repr(float(value))
         elif isinstance(value, str | tuple):

@@ -37,7 +37,7 @@ def is_weak(model: Model, coefficients: Floats, root: Floats, n_data: float, mis
     peaks = (rows @ np.append(coefficients, 1)).max(axis=1)
     # An uncertain origin moves the profile, but leaves its shape as it is.
     is_shape = model.layout.spread(
-        1.0 * (np.arange(spec.n_components) >= spec.n_shifts), np.ones(MAX_TAU_ORDER)
+        (np.arange(spec.n_components) >= spec.n_shifts).astype(np.float64), np.ones(MAX_TAU_ORDER)
     )
     errors = np.linalg.norm((rows[:, :, :-1] * is_shape).reshape(-1, len(root)) @ root, axis=1)
     shares = errors.reshape(len(rows), -1).max(axis=1) * np.sqrt(max(misfit, 1)) / np.maximum(peaks, 1e-300)
