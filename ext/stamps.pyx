@@ -1,6 +1,7 @@
 """Loops over stamps (n, side, side): cutting, shifting and masking them."""
 
 from libc.math cimport M_PI, cos, sin
+from libc.string cimport memcpy
 from scipy.linalg.cython_blas cimport sgemm
 
 from streamcal._ext.simd cimport require
@@ -15,23 +16,17 @@ ctypedef fused pixel:
 def cut(const pixel[:, :, ::1] planes, const long[:, ::1] corners, int side, pixel fill):
     """`corners` (n, 3) holds each stamp's plane, first row and first column. Beyond a plane lies `fill`."""
     require(corners.shape[1] == 3 and side > 0, "corners")
-    result = np.empty((corners.shape[0], side, side), np.float32 if pixel is float else np.uint8)
+    result = np.full((corners.shape[0], side, side), fill, np.float32 if pixel is float else np.uint8)
     cdef pixel[:, :, ::1] out = result
-    cdef Py_ssize_t k, i, j, plane, row, first, start, stop
+    cdef Py_ssize_t k, i, plane, row, first, start, stop
     with nogil:
         for k in range(corners.shape[0]):
-            plane, first = corners[k, 0], corners[k, 2]
-            for i in range(side):
-                row, start, stop = corners[k, 1] + i, 0, 0
-                if 0 <= plane < planes.shape[0] and 0 <= row < planes.shape[1]:
-                    start = min(max(-first, 0), side)
-                    stop = max(min(planes.shape[2] - first, side), start)
-                for j in range(start):
-                    out[k, i, j] = fill
-                for j in range(start, stop):
-                    out[k, i, j] = planes[plane, row, first + j]
-                for j in range(stop, side):
-                    out[k, i, j] = fill
+            plane, row, first = corners[k, 0], corners[k, 1], corners[k, 2]
+            start, stop = max(-first, 0), min(planes.shape[2] - first, side)
+            if 0 <= plane < planes.shape[0] and start < stop:
+                for i in range(max(-row, 0), min(planes.shape[1] - row, side)):
+                    memcpy(&out[k, i, start], &planes[plane, row + i, first + start],
+                           (stop - start) * sizeof(pixel))
     return result
 
 

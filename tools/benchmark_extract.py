@@ -54,7 +54,12 @@ def area(scratch: Path) -> None:
 
 
 def threads(scratch: Path) -> None:
+    import dask
     from distributed import Client
+
+    # By default a worker gives back all freed memory at once, and spends half its time asking for it again.
+    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 1 << 28})
+    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 1 << 25})
 
     for name, side, n_stars, n_frames in (("Small", 600, 1500, 36), ("Large", 2048, 3000, 8)):
         (folder := scratch / name).mkdir()

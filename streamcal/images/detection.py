@@ -8,7 +8,7 @@ import numpy as np
 from streamcal._ext import sources as kernels
 from streamcal._ext.sources import BAD_SHARE, FLUX, XX, XY, YY, X, Y
 from streamcal.arrays import Array, Floats
-from streamcal.images.grids import Box, tiles
+from streamcal.images.grids import Box, Mapper, tiles
 from streamcal.images.sky import SMOOTHED_NOISE, Sky
 
 SIGMA_TO_FWHM = math.sqrt(8 * math.log(2))
@@ -70,9 +70,11 @@ def fwhm_of(sigma: Floats) -> Floats:
     return np.asarray(SIGMA_TO_FWHM * np.sqrt(np.maximum(sigma**2 - BLUR, 0.05)))
 
 
-def detect(sky: Sky) -> Sources:
+def detect(sky: Sky, each: Mapper) -> Sources:
     footprints = np.zeros(sky.light.shape, bool)
-    found = [_in_tile(sky, box, own, footprints) for box, own in tiles(sky.light.shape, _TILE, _MARGIN)]
+    found = list(
+        each(lambda tile: _in_tile(sky, tile[0], tile[1], footprints), tiles(sky.light.shape, _TILE, _MARGIN))
+    )
     return Sources(footprints, *map(np.concatenate, zip(*found, strict=True)))
 
 
@@ -85,7 +87,8 @@ def _in_tile(sky: Sky, box: Box, own: Box, footprints_out: Array) -> tuple[Array
     heights, sigma = smooth[rows, columns], SMOOTHED_NOISE * sky.correlation * noise[rows, columns]
     stands = heights - saddles > _PEAK_SIGMA * sigma
     owners = _owners(stands, meets)
-    is_sharp = _is_sharp(light, rows, columns, noise[rows, columns])
+    is_sharp = np.zeros_like(stands)
+    is_sharp[stands] = _is_sharp(light, rows[stands], columns[stands], noise[rows[stands], columns[stands]])
     stands &= ~_lobes(stands & ~is_sharp, owners, meets, saddles / heights[owners[meets]], sums, peaks)
     stands &= saddles < _SHALLOW * heights
     owners = _owners(stands, meets)

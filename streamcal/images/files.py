@@ -112,11 +112,14 @@ def merged_header(hdus: Any, number: int) -> Any:
 def values(hdu: Any, plane: int | None = None) -> Array:
     """An image as a new float32 array, with NaN for BLANK, which astropy before 8 ignores in uint16."""
     stored, header = stored_values(hdu, plane), hdu.header
-    scale, zero = (float(header.get(key, usual)) for key, usual in (("BSCALE", 1), ("BZERO", 0)))
+    scale, zero = (float(keyword(header, key) or usual) for key, usual in (("BSCALE", 1), ("BZERO", 0)))
     result = np.empty(stored.shape, np.float32)
     with np.errstate(over="ignore", invalid="ignore"):
         # The sum is taken in float64: unsigned 32-bit counts are stored 2³¹ lower.
-        np.add(stored, np.float64(zero / scale if scale else 0), out=result, casting="unsafe")
+        if zero:
+            np.add(stored, np.float64(zero / scale), out=result, casting="unsafe")
+        else:
+            result[:] = stored
         if scale != 1:
             result *= scale
     if stored.dtype.kind in "iu" and isinstance(blank := keyword(header, "BLANK"), int):
@@ -144,7 +147,7 @@ def image_shape(header: Any) -> tuple[int, int, int] | None:
 def keyword(header: Any, key: str) -> Any:
     """The value, or None if the card is absent, blank or cannot be parsed."""
     try:
-        value = header.get(key)
+        value = header[key] if key in header else None  # noqa: SIM401  (on a miss, `get` parses every card)
     except fits.VerifyError:
         return None
     return None if value == "" else value

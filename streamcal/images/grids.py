@@ -3,14 +3,16 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from streamcal.arrays import Array, Floats
 
 Box = tuple[slice, slice]
+Mapper = Callable[..., Iterator[Any]]  # `map`, or that of a pool of threads
 
 
 def edges(length: int, step: int) -> Array:

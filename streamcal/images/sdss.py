@@ -34,8 +34,8 @@ _DARK_VARIANCE_AFTER_RUN_1500 = {("i", 2): 6.25, ("i", 4): 7.5625, ("z", 4): 12.
 def is_frame(header: Any) -> bool:
     """A cutout or a mosaic may keep a frame's keywords, but not its size."""
     return (
-        (header.get("ORIGIN"), header.get("BUNIT")) == ("SDSS", "nanomaggy")
-        and (header.get("NAXIS2"), header.get("NAXIS1")) == (1489, 2048)
+        (header.get("NAXIS2"), header.get("NAXIS1")) == (1489, 2048)
+        and (header.get("ORIGIN"), header.get("BUNIT")) == ("SDSS", "nanomaggy")
         and header.get("FILTER") in _GAIN
         and header.get("CAMCOL") in range(1, 7)
         and all(isinstance(header.get(key), int) for key in ("RUN", "FRAME"))

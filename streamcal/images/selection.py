@@ -11,6 +11,7 @@ from streamcal.arrays import Array, Floats
 from streamcal.images.cutting import Stars, cut_stars, window_size, working_half
 from streamcal.images.detection import Sources, fwhm_of
 from streamcal.images.frames import Served
+from streamcal.images.grids import Mapper
 from streamcal.images.linearity import bend_limit, curve_limit
 from streamcal.images.locus import Locus, Points, follow
 from streamcal.images.noise import Photons
@@ -61,7 +62,7 @@ class Selection:
         self.verdicts[index[self._running[index]]] = reason
         self._running[index] = False
 
-    def choose(self, is_mosaic: bool, size_for: Callable[[Served], int]) -> Choice | None:
+    def choose(self, is_mosaic: bool, size_for: Callable[[Served], int], each: Mapper) -> Choice | None:
         """Nothing but the size of the windows depends on `size_for`."""
         sources = self._sources
         limit = self._curve_limit()
@@ -83,13 +84,16 @@ class Selection:
         template, half, response = self._learn(members, locus, is_mosaic)
         widest = float(np.percentile(self._fwhm(locus, members), 90))
         need = Served(window_size(template, widest), template.fwhm)
-        size, parts = size_for(need), []
-        for chunk in np.array_split(
-            index, math.ceil(len(index) / max(_CHUNK_PIXELS // (2 * half + 1) ** 2, 1))
-        ):
+        size = size_for(need)
+
+        def judged(chunk: Array) -> Stars:
+            """Reads and writes the state of its own sources only, so that threads may share the chunks."""
             match = examine(template, self._candidates(chunk, locus, half, response))
             self._judge(chunk, match, need.size // 2)
-            parts.append(cut_stars(self._sky, sources.footprints, match, chunk, self._running[chunk], size))
+            return cut_stars(self._sky, sources.footprints, match, chunk, self._running[chunk], size)
+
+        n_chunks = math.ceil(len(index) / max(_CHUNK_PIXELS // (2 * half + 1) ** 2, 1))
+        parts = list(each(judged, np.array_split(index, n_chunks)))
         self._judge_shapes(locus, template.photons)
         kept = [(part, self._running[part.source]) for part in parts]
         stars = Stars(

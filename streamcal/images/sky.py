@@ -9,7 +9,7 @@ from streamcal._ext import sources as kernels
 from streamcal._ext.stamps import cut
 from streamcal.arrays import Array
 from streamcal.images.frames import Pixels
-from streamcal.images.grids import Box, Surface, edges, grown, tiles
+from streamcal.images.grids import Box, Mapper, Surface, edges, grown, tiles
 
 SMOOTHED_NOISE = 0.375  # what `kernels.smoothed` leaves of white noise
 _CELL = (64, 128)  # pixels; a small image takes the finer mesh, or could not follow a gradient
@@ -79,7 +79,7 @@ def chequered(values: Array, corners: Array, side: int) -> Array:
     return np.asarray(turned.take(2 * parity[:, None] + parity, axis=1))
 
 
-def measure_sky(pixels: Pixels) -> Sky:
+def measure_sky(pixels: Pixels, each: Mapper) -> Sky:
     """Takes over the arrays of `pixels`, and changes them."""
     light, bad = pixels.counts, pixels.bad
     _mask_padding(light, bad, pixels.saturated)
@@ -89,7 +89,7 @@ def measure_sky(pixels: Pixels) -> Sky:
     top = float(np.percentile(_sample(light, 150), 99.9)) or float(light.max())
     counts = max(float(np.median([noise.values for _, noise in rough])), _QUIETEST * abs(top)) or 1.0
     for part, (level, _) in zip(parts, rough, strict=True):
-        _subtract(light[part], level)
+        _subtract(light[part], level, each)
     with np.errstate(over="ignore"):
         light /= np.float32(counts)
     if max(light.max(), -light.min()) > _FILL:
@@ -100,10 +100,10 @@ def measure_sky(pixels: Pixels) -> Sky:
 
     # The wings of stars would raise the level, and so come off every window.
     noise = Surface(np.maximum(_mean_square([one for _, one in rough]).values / counts, 1e-3), light.shape)
-    covered = _covered(light, bad, noise)
+    covered = _covered(light, bad, noise, each)
     final = [_surfaces(light[part], covered[part], cells) for part in parts]
     for part, (level, _) in zip(parts, final, strict=True):
-        _subtract(light[part], level)
+        _subtract(light[part], level, each)
     light[bad] = 0
     levels = [
         first.values / counts + second.values for (first, _), (second, _) in zip(rough, final, strict=True)
@@ -201,22 +201,28 @@ def _surfaces(
     )
 
 
-def _subtract(image: Array, surface: Surface) -> None:
-    for box, _ in tiles(image.shape, _TILE, 0):
-        image[box] -= surface.over(box)
+def _subtract(image: Array, surface: Surface, each: Mapper = map) -> None:
+    def lower(tile: tuple[Box, Box]) -> None:
+        image[tile[0]] -= surface.over(tile[0])
+
+    list(each(lower, tiles(image.shape, _TILE, 0)))
 
 
-def _covered(light: Array, bad: Array, noise: Surface) -> Array:
+def _covered(light: Array, bad: Array, noise: Surface, each: Mapper = map) -> Array:
     """Sources with a margin, which is narrower in a crowd."""
     # Where resampling has smoothed the noise, its peaks must not pass for sources: the level would sink.
     covered, least = bad.copy(), _LIT_SIGMA * SMOOTHED_NOISE * max(_correlation(light, bad) / 1.15, 1)
-    for box, own in tiles(light.shape, _TILE, 8):
+
+    def cover(tile: tuple[Box, Box]) -> None:
+        box, own = tile
         lit = kernels.smoothed(np.ascontiguousarray(light[box])) > least * noise.over(box)
         for steps in (1, 2, 2):
             if np.count_nonzero(wider := grown(lit, steps)) > 0.5 * lit.size:
                 break
             lit = wider
         covered[box][own] |= lit[own]
+
+    list(each(cover, tiles(light.shape, _TILE, 8)))
     return covered
 
 

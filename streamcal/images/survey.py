@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import itertools
 from collections import deque
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from concurrent.futures import Future
@@ -71,7 +70,7 @@ class Survey:
                 image = replace(image, source=image.path.absolute())
             return image, settings, night.cutting(image)
 
-        with contextlib.closing(_in_order(map(task, images), threads, scheduler)) as results:
+        with contextlib.closing(_in_order(map(task, images), len(images), threads, scheduler)) as results:
             for image, frame in zip(images, results, strict=True):
                 frame = replace(frame, image=image)
                 yield frame if frame.served is None else cropped(frame, *night.place(image, frame.served))
@@ -86,10 +85,10 @@ class Survey:
 
 
 def _in_order(
-    tasks: Iterator[tuple[Image, Settings, Cutting]], threads: int, scheduler: Any
+    tasks: Iterator[tuple[Image, Settings, Cutting]], n_tasks: int, threads: int, scheduler: Any
 ) -> Generator[Frame, None, None]:
-    if threads == 1 and scheduler is None:
-        yield from itertools.starmap(extract_frame, tasks)
+    if scheduler is None and (threads == 1 or n_tasks < threads):  # too few images: share out each one
+        yield from (extract_frame(*task, threads) for task in tasks)
         return
     running: deque[Future[Frame]] = deque()
     with pools.threads(threads) if scheduler is None else pools.cluster(scheduler) as pool:

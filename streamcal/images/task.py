@@ -3,7 +3,11 @@
 import math
 import zlib
 from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from itertools import repeat
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +19,7 @@ from streamcal.images.cutting import Stars
 from streamcal.images.detection import detect, fwhm_of, sigma_of
 from streamcal.images.electrons import Electrons, in_electrons
 from streamcal.images.frames import Frame, Image, Served
+from streamcal.images.grids import Mapper
 from streamcal.images.night import Cutting
 from streamcal.images.pixels import read_pixels
 from streamcal.images.selection import STAR, Selection
@@ -33,25 +38,35 @@ _CAUSES = {
 }
 
 
-def extract_frame(image: Image, settings: Settings, cutting: Cutting) -> Frame:
+def extract_frame(image: Image, settings: Settings, cutting: Cutting, threads: int = 1) -> Frame:
     """The result's `served` is what its own stars ask for, and its windows may be larger."""
     with single_threaded_blas:
-        return _extract(image, settings, cutting)
+        if threads == 1:
+            return _extract(image, settings, cutting, map)
+        with ThreadPoolExecutor(threads, "streamcal") as pool:
+            return _extract(
+                image, settings, cutting, lambda work, parts: pool.map(_alone, repeat(work), parts)
+            )
 
 
-def _extract(image: Image, settings: Settings, cutting: Cutting) -> Frame:
+def _alone(work: Callable[[Any], Any], part: Any) -> Any:
+    with single_threaded_blas:  # some libraries keep that setting for each thread
+        return work(part)
+
+
+def _extract(image: Image, settings: Settings, cutting: Cutting, each: Mapper) -> Frame:
     with files.opened(image.source) as hdus:
         pixels = read_pixels(image, hdus, settings)
         listed = None if settings.catalogue is None else settings.catalogue.on(image, hdus)
-    sky = measure_sky(pixels)
-    sources = detect(sky)
+    sky = measure_sky(pixels, each)
+    sources = detect(sky, each)
     if sky.is_rough and (closer := followed_closely(sky, sources.star_length())):
-        sky, sources = closer, detect(closer)
+        sky, sources = closer, detect(closer, each)
     selection = Selection(sky, sources, settings)
     if listed is not None:
         rows = listed.match(sources.x, sources.y, fwhm_of(sigma_of(sources.shapes)))
         selection.drop(rows < 0, "not in the catalogue")
-    choice = selection.choose(pixels.is_mosaic, cutting.size)
+    choice = selection.choose(pixels.is_mosaic, cutting.size, each)
     if choice is not None and image.is_sdss:
         # A frame's last 128 rows are left to the next frame, which starts with them.
         selection.drop(choice.stars.source[choice.stars.row >= sdss.FIELD_LINES], "in the next field")

@@ -3,6 +3,7 @@
 import os
 import signal
 
+import numpy as np
 import pyarrow as pa
 import pytest
 from astropy.io import fits
@@ -37,6 +38,15 @@ def expected(night):
 
 def test_threads_change_no_bit(night, expected):
     assert as_bytes(streamcal.extract(night, reserved=0.2, threads=3)) == expected
+
+
+def test_threads_share_one_large_image_and_change_no_bit():
+    scene = Scene(1, (500, 3200))
+    image = scene.add(scene.scatter(1200), lambda _: moffat(3)).exposed()
+    windows = streamcal.extract(image, threads=3)
+    assert scene.score(windows)[0] > 0.95
+    assert len(np.unique(np.round(pa.table(windows)["x"], 4))) == len(windows)  # none twice, where tiles meet
+    assert as_bytes(windows) == as_bytes(streamcal.extract(image))
 
 
 @pytest.mark.slow
