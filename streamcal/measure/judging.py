@@ -15,6 +15,9 @@ _POOR_SIGMA = 6
 _MISFIT, _MEAN_MISFIT = 0.002, 0.2
 # A calibration that fits worse than this is itself at fault, and must not excuse the windows.
 _MOST_EXCUSE = 2
+# A generic basis leaves a bright star up to this χ² for each electron, over the square of the `misfit`, and
+# up to so many times the χ² of the calibration's average window.
+_PER_MISFIT, _SPREAD = 60, 3.5
 
 # Noise lets a second source lower χ² by this much in about one window of ten thousand.
 _CHANCE = 25
@@ -83,4 +86,9 @@ def _most_chi2(solution: Solution, results: Floats) -> Floats:
     dof, flux = results[:, kernel.DOF], results[:, kernel.FLUX] + np.nan_to_num(results[:, kernel.FLUX_2])
     misfit = _MISFIT if solution.coefficients.any() else _MEAN_MISFIT
     excuse = min(_usual_chi2(solution), _MOST_EXCUSE)
-    return np.asarray(excuse * (dof + _POOR_SIGMA * np.sqrt(2 * dof)) + misfit * flux)
+    allowance = misfit * flux
+    # Where the windows' own errors were allowed for and the verdict was good, the misfit is the basis's.
+    if solution.misfit and solution.background_scatter is not None and not solution.poor_fit:
+        own = np.minimum(_PER_MISFIT * solution.misfit**2 * flux, _SPREAD * (_usual_chi2(solution) - 1) * dof)
+        allowance = np.maximum(allowance, own)
+    return np.asarray(excuse * (dof + _POOR_SIGMA * np.sqrt(2 * dof)) + allowance)
