@@ -104,6 +104,8 @@ def replay(
         [units] if isinstance(units, str) else units,
     )
     sources = find_sources(inputs)
+    if inputs is not None and not sources:
+        raise UsageError("`inputs` is empty. Give windows, or None to filter the kept partials again.")
     _check_usage(given, selection, bool(sources))
     arguments = Arguments.checked(given, sources)
     order = driver.Order(

@@ -51,4 +51,4 @@ def command(inputs: tuple[str, ...], **values: Any) -> None:
       streamcal replay --store cal --time-constant auto
     """
     with console.bars() as progress, console.leaving_on_signals():
-        streamcal.replay(inputs, progress=progress, **values)
+        streamcal.replay(inputs or None, progress=progress, **values)

@@ -26,9 +26,8 @@ def pass_through(
     in_place = len(sources) == 1 and output != "-" and not output.startswith(("/dev/fd/", "/dev/stdout"))
     in_place &= all(isinstance(source, FileSource) and source.is_writable_format for source in sources)
     check_outputs([output], [*(() if in_place else sources), *reading.files, *also_read])
-    label = "Locating windows" if isinstance(measure, Locator) else "Predicting windows"
     with TableWriter(output, mixed=len(sources) > 1) as writer, single_threaded_blas:
-        for batch, origin, first_row in each_batch(sources, progress, label):
+        for batch, origin, first_row in each_batch(sources, progress, measure.stage):
             writer.write(measure(batch, origin, first_row))
     if matcher.n_rows and matcher.skipped.total() == matcher.n_rows:
         raise StreamcalError(f"{names(sources)}: {matcher.complaint()}")

@@ -42,6 +42,8 @@ class _Found:
 class Locator:
     """Adds the fitted columns to batches. `fit` names the `EXTRAS` to fit besides location and flux."""
 
+    stage = "Locating windows"
+
     def __init__(self, matcher: Matcher, fit: str | Iterable[str], constrain: bool, sources: int = 1) -> None:
         names = fit.split(",") if isinstance(fit, str) else fit
         self._extras = {name.strip().lower().replace("_", "-") for name in names} - {""}

@@ -10,6 +10,8 @@ from streamcal.windows.passing import with_columns
 class Predictor:
     """Adds `model` and, with `errors`, `model_error`. They are null where there is no solution."""
 
+    stage = "Predicting windows"
+
     def __init__(self, matcher: Matcher, errors: bool) -> None:
         self.matcher, self._errors = matcher, errors
 

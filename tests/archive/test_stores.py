@@ -164,3 +164,8 @@ def test_a_missing_store_or_a_missing_or_damaged_partial_is_explained(undisturbe
     shutil.rmtree(store / "partials")
     assert "--keep-partials" in replay(store, status=1)
     assert_same(store, undisturbed)
+
+
+def test_a_glob_that_finds_nothing_does_not_pass_for_a_replay_of_kept_partials(tmp_path):
+    with pytest.raises(streamcal.StreamcalError, match="`inputs` is empty"):
+        streamcal.replay(sorted(tmp_path.glob("*.parquet")), tmp_path / "cal")

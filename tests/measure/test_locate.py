@@ -167,3 +167,28 @@ def test_every_row_comes_back_in_order_with_its_flags(tmp_path):
     assert flags[5:8] == [Flags.NO_SOLUTION, Flags.BAD_ROW, Flags.NO_SOLUTION]
     assert found["fit_al"].is_null().to_pylist()[3:] == [True, False, True, True, True, False]
     assert found["magnitude"] == stars["magnitude"]
+
+
+def test_bright_singles_are_no_poor_fit_with_the_shipped_basis_but_pairs_are():
+    unit = "FOV2-ROW6-AF7-WC0-GATE9"
+    calibrator = streamcal.Calibrator(fold="condensed")
+    calibrator.update(simulated(unit, 400, (4400, 4401)))
+    assert calibrator.solution(unit).chi2 > 10 * calibrator.solution(unit).dof
+
+    def flagged(**effects):
+        flags = streamcal.locate(simulated(unit, 200, (4400, 4401), 1, **effects), calibrator)["flags"]
+        return np.mean(flags.to_numpy() & Flags.POOR_FIT > 0)
+
+    assert flagged() < 0.02 and flagged(pairs=1) > 0.25
+
+
+def test_paths_and_folders_give_what_tables_do(tmp_path):
+    table, calls = simulated(LSF, 20, (4400, 4401)), []
+    paths = (
+        saved(table[:5].drop_columns("magnitude"), tmp_path / "a.parquet"),
+        saved(table[5:], tmp_path / "b.parquet"),
+    )
+    for inputs in (paths, tmp_path):
+        found = streamcal.locate(inputs, progress=lambda *call: calls.append(call))
+        assert found["fit_al"].to_pylist() == streamcal.locate(table)["fit_al"].to_pylist()
+        assert found["magnitude"].null_count == 5 and calls[-1] == ("Locating windows", 20, 20)
