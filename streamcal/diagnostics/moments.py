@@ -1,11 +1,32 @@
 """Adaptive moments: those of the Gaussian that fits an image best."""
 
 import numpy as np
+from scipy import ndimage
 
 from streamcal.arrays import Floats
 
 _MOST_ROUNDS = 100
+_MOST_LOST, _BLUR_SIGMA = 0.02, 0.8
 _SETTLED = 1e-5
+
+
+def paired_moments(stars: Floats, models: Floats, sigma: Floats) -> tuple[Floats, Floats]:
+    """`adaptive_moments` of both, by one method.
+
+    On an undersampled star the weight shrinks onto the brightest pixel. If that happens to many of the
+    models, all are blurred first, and the blur's own moments are taken off afterwards.
+    """
+    found = adaptive_moments(models, sigma)
+    if np.isnan(found[:, 0]).sum() <= _MOST_LOST * len(found):
+        return adaptive_moments(stars, sigma), found
+    results = []
+    for images in (stars, models):
+        smooth = ndimage.gaussian_filter(images, (0, _BLUR_SIGMA, _BLUR_SIGMA), mode="constant")
+        blurred = adaptive_moments(smooth, np.hypot(sigma, _BLUR_SIGMA))
+        size = blurred[:, :1] - 2 * _BLUR_SIGMA**2
+        size[size <= 0] = np.nan
+        results.append(np.hstack([size, blurred[:, 1:] * blurred[:, :1] / size]))
+    return results[0], results[1]
 
 
 def adaptive_moments(images: Floats, sigma: Floats) -> Floats:

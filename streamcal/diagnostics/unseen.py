@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamcal.arrays import Array, Floats
-from streamcal.diagnostics.moments import adaptive_moments
+from streamcal.diagnostics.moments import paired_moments
 from streamcal.instrument import Instrument, Unit
 from streamcal.model.compiled import Model
 from streamcal.model.estimate import Estimate, model_of
@@ -57,7 +57,7 @@ def measure(
 
     shape = len(index), model.spec.geometry.n_al, model.spec.geometry.n_ac
     sigma = np.sqrt(profile.sum(axis=1) ** 2 / (4 * np.pi * (profile**2).sum(axis=1)))
-    star, own = (adaptive_moments(images.reshape(shape), sigma) for images in (seen, drawn))
+    star, own = paired_moments(seen.reshape(shape), drawn.reshape(shape), sigma)
     widths = [_FWHM_A_SIGMA * np.sqrt(one[:, 0] / 2) for one in (star, own)]
     pairs = [one[:, column] for column in range(3) for one in (star, own)]
     residuals = [1 - own[:, 0] / star[:, 0], *(star - own)[:, 1:].T]

@@ -23,6 +23,7 @@ from streamcal.solution import Solution
 from streamcal.store.reader import Reader
 
 _FRAMES_A_COMMIT = 32
+_MOST_MISFIT = 0.05
 _POOR_FITS = {
     "brightness": "Bright and faint stars differ, as on a detector that is not linear: the PSF is an average "
     "of theirs. Lower --saturation.",
@@ -112,12 +113,12 @@ def _write(record: Record, pair: tuple[Entry, Solution]) -> None:
         encode_image(solution, min(polynomial.oversample, 4), fixed, grid, entry.scan),
     )
     if entry.fit is None:
-        entry.doubts += _doubts(solution) + polynomial.doubts()
+        entry.doubts += _doubts(solution, entry.misfit or 0) + polynomial.doubts()
     fit: dict[str, Any] = {name: getattr(solution, name) for name in ("n_used", "status", "poor_fit")}
     entry.fit = fit | {"fwhm": polynomial.fwhm if math.isfinite(polynomial.fwhm) else None}
 
 
-def _doubts(solution: Solution) -> list[str]:
+def _doubts(solution: Solution, unseen_misfit: float) -> list[str]:
     doubts = []
     if solution.status == "failed":
         doubts.append("The fit failed, so its files hold only the mean profile. Look at the image's pixels.")
@@ -131,4 +132,9 @@ def _doubts(solution: Solution) -> list[str]:
             solution.poor_fit, _POOR_MOSAIC if model_of(solution).spec.mosaic else _POOR_FIT
         )
         doubts.append(f"The fit is poor, with a misfit of {solution.misfit or 0:.1%}. {cause}")
+    elif unseen_misfit > _MOST_MISFIT:
+        doubts.append(
+            f"Stars that took no part in the fit differ from it by {unseen_misfit:.1%} beyond their noise. "
+            "Look at the report."
+        )
     return doubts

@@ -66,3 +66,11 @@ def test_rho_statistics_are_sums_over_pairs_within_an_image():
         np.testing.assert_allclose(rho[name].to_numpy(), value, rtol=0.01, atol=1e-6)
     with pytest.raises(streamcal.StreamcalError, match="need 100 stars"):
         streamcal.rho_statistics(stars.slice(0, 50))
+
+
+def test_undersampled_stars_have_sizes_too():
+    stars = psf(frame(lambda x, y: moffat(1.0), 7)).diagnostics()
+    assert len(stars) == 49 and np.abs(stars["dt_over_t"].to_numpy()).max() < 0.1
+    blur = galsim.Gaussian(sigma=0.8)
+    blurred = galsim.Convolve(moffat(1.0), blur).drawImage(nx=15, ny=15, scale=1, offset=(0.25, 0.25))
+    assert np.median(stars["t_star"]) == pytest.approx(shape_of(blurred)[0] - 1.28, rel=0.05)

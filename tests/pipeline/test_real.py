@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from scipy.stats import theilslopes
 
 import streamcal
 from tests.helpers import matrix
@@ -59,7 +60,7 @@ def test_a_hard_field_is_within_three_per_cent(name, tmp_path, figure):
 
 def test_on_an_sdss_frame_it_is_as_good_as_the_separate_commands(tmp_path, figure):
     def score(label, store):
-        found = streamcal.locate(store, windows.filter(windows["reserved"]))
+        found = streamcal.locate(windows.filter(windows["reserved"]), store)
         return figure(label, np.exp(np.log(found["chi2"].to_numpy() / found["dof"].to_numpy()).mean()))
 
     results = psf(shared("frame-r-008162-6-0080.fits.bz2"), reserved=0.2)
@@ -71,11 +72,9 @@ def test_on_an_sdss_frame_it_is_as_good_as_the_separate_commands(tmp_path, figur
 
 
 def colour_slope(stars, label, figure):
-    """Of dT/T, in per cent a magnitude, and its error. The worst twentieth are blends."""
-    colour, size = (stars[name].to_numpy() for name in ("colour", "dt_over_t"))
-    good = np.abs(size) < np.nanpercentile(np.abs(size), 95)
-    line, covariance = np.polyfit(colour[good], 100 * size[good], 1, cov=True)
-    return figure(label, line[0]), figure(f"{label}: error", np.sqrt(covariance[0, 0]))
+    """Of dT/T, in per cent a magnitude, and its error, by Theil and Sen's method."""
+    line = theilslopes(100 * stars["dt_over_t"].to_numpy(), stars["colour"].to_numpy(), 0.68)
+    return figure(label, line.slope), figure(f"{label}: error", (line.high_slope - line.low_slope) / 2)
 
 
 def test_a_colour_term_takes_the_trend_out_of_real_stars(tmp_path, figure):
