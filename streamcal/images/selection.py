@@ -143,7 +143,7 @@ class Selection:
         """The signal-to-noise ratio beyond which a plate's stars are too swollen."""
         sources = self._sources
         usable = self._running & sources.is_measured & (sources.snr >= (self._settings.min_snr or _MIN_SNR))
-        usable &= ~(sources.is_sharp | sources.is_saturated | self._is_at_edge())
+        usable &= ~(sources.is_sharp | sources.is_saturated | (sources.bad_share > 0.01) | self._is_at_edge())
         if (limit := curve_limit(self._points(np.flatnonzero(usable), 0.0))) < math.inf:
             self.doubts.append(
                 "Its stars grow with their brightness, so it is not linear. The PSF is that of the faintest, "

@@ -159,11 +159,12 @@ def test_the_bright_end_is_cut_where_the_detector_bends(seed):
 
 
 @seeds
-def test_a_plate_gives_the_psf_of_its_faintest_stars(seed):
+@pytest.mark.parametrize("masked_above", [np.inf, 3.5])
+def test_a_plate_gives_the_psf_of_its_faintest_stars(seed, masked_above):
     scene = stars(seed, step=28, fluxes=(3e3, 1e6))
     linear = np.median(windows_of(image := scene.exposed())["fwhm"])
     with pytest.warns(streamcal.StreamcalWarning, match="not linear"):
-        windows = windows_of(np.arcsinh((image - SKY) / 500))
+        windows = windows_of(np.ma.masked_greater(np.arcsinh((image - SKY) / 500), masked_above))
     assert np.median(windows["fwhm"]) < 1.12 * linear
 
 
