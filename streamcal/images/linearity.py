@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
+from streamcal.arrays import Floats
 from streamcal.images.locus import Locus, Points
 
 # How far the size may rise with brightness: in a sudden bend, and along a sequence that is nowhere flat.
 _BEND, _CURVE = 0.025, 0.1
+_PLATEAU = 0.88
 _LEAST_IN_BIN, _LEAST_RISING_BINS = 12, 4
 
 
@@ -29,6 +31,18 @@ def curve_limit(points: Points) -> float:
         return math.inf
     rising, snr = np.maximum.accumulate(sizes[start:]), np.median(points.snr[order], axis=1)[start:]
     return float(np.interp(sizes[start] + _CURVE, rising, snr))
+
+
+def plateau(peaks: Floats, sizes: Floats) -> float:
+    """The height from which peaks pile up and swell: saturation, once a flat field has blurred its level."""
+    if len(peaks) < 6:
+        return math.inf
+    shares = peaks / np.sort(peaks)[-2]
+    is_top, is_below = shares > _PLATEAU, (shares > 0.15) & (shares <= _PLATEAU)
+    if is_top.sum() < 3 + 2 * np.count_nonzero(is_below & (shares > _PLATEAU**2)) or is_below.sum() < 3:
+        return math.inf
+    is_swollen = np.median(sizes[is_top]) > 1.08 * np.percentile(sizes[is_below], 30)
+    return _PLATEAU * float(np.sort(peaks)[-2]) if is_swollen else math.inf
 
 
 def bend_limit(locus: Locus, points: Points) -> float:

@@ -58,9 +58,14 @@ class _Sample:
     points: Points
     places: Floats
     is_sharp: Array
+    grain_fwhm: float
 
     def __getitem__(self, index: Array) -> "_Sample":
-        return _Sample(self.points[index], self.places[index], self.is_sharp[index])
+        return _Sample(self.points[index], self.places[index], self.is_sharp[index], self.grain_fwhm)
+
+    def is_grain(self, fwhm: float) -> bool:
+        """Whether sources are hardly wider than the noise of a resampled image, as its hot pixels are."""
+        return self.grain_fwhm > 0 and fwhm < math.hypot(1.2 * self.grain_fwhm, 1.0)
 
     def thinned(self) -> "_Sample":
         """Sharp sources are mostly defects, and must not crowd out the others."""
@@ -69,10 +74,10 @@ class _Sample:
 
 
 def find_locus(
-    points: Points, places: Floats, is_sharp: Array, fwhm: float | None, is_listed: bool
+    points: Points, places: Floats, is_sharp: Array, grain_fwhm: float, fwhm: float | None, is_listed: bool
 ) -> Finding:
     """`places` (n, 2) are in pixels. Sources that a catalogue lists need not prove themselves."""
-    everything = _Sample(points, places, is_sharp)[np.argsort(-points.snr, kind="stable")]
+    everything = _Sample(points, places, is_sharp, grain_fwhm)[np.argsort(-points.snr, kind="stable")]
     if fwhm is not None:
         return _near(everything.thinned(), fwhm)
     defects: list[Locus] = []
@@ -86,7 +91,7 @@ def find_locus(
         everything = everything[~np.any([_is_made_of(one, everything.points) for one in found], axis=0)]
     others = ~np.any([sample.is_sharp, *(crowd.members for crowd in crowds if crowd.is_defect)], axis=0)
     crowds = [one for one in crowds if not one.is_defect and _is_credible(one, sample.points, others)]
-    best, doubts = _likeliest(crowds) if crowds else (None, [])
+    best, doubts = _likeliest(crowds, sample) if crowds else (None, [])
     if best is not None and (is_listed or _may_be_stars(best, np.count_nonzero(others))):
         return Finding(best.locus, defects, doubts or _doubts(best, sample.points, others, is_listed))
     if others.any() and (is_listed or np.count_nonzero(others) <= _FEW):
@@ -140,9 +145,17 @@ def _crowds(sample: _Sample, may_seed: Array) -> list[_Crowd]:
         return []
     points = sample.points
     crowds = [whole := _measured(follow(points, may_seed, 0.1), sample)]
-    if whole.width < _SURE and whole.n > max(50, 0.6 * np.count_nonzero(may_seed)):
-        is_smaller = may_seed & (_size_errors(whole.locus, points) < -4)
-        if np.count_nonzero(is_smaller) < 3 + 0.03 * whole.n:
+    is_most = whole.n > max(50, 0.6 * np.count_nonzero(may_seed))
+    if is_most and whole.width < _SURE and not sample.is_grain(whole.fwhm):
+        errors, shapes = (
+            _size_errors(whole.locus, points)[may_seed],
+            whole.locus.residuals(points)[may_seed, 1:],
+        )
+        n_larger, n_round = (
+            np.count_nonzero(one & (errors > 10)) for one in (True, np.hypot(*shapes.T) < 0.025)
+        )
+        # Blends and galaxies are seldom round. If the larger sources are, they may be the stars.
+        if np.count_nonzero(errors < -4) < 3 + 0.03 * whole.n and n_round < 3 + 0.4 * n_larger:
             return crowds
     index = np.flatnonzero(may_seed)
     seeds, free = Seeds(points[index], whole.locus), np.ones(len(index), bool)
@@ -155,7 +168,11 @@ def _crowds(sample: _Sample, may_seed: Array) -> list[_Crowd]:
     for _ in range(_MOST_KNOTS):
         if crowds[-1].width < _NARROW:
             free &= ~crowds[-1].members[index]
-        stars = [one.members[index] for one in crowds if one.width < _SURE and not one.is_defect]
+        stars = [
+            one.members[index]
+            for one in crowds
+            if one.width < _SURE and not (one.is_defect or sample.is_grain(one.fwhm))
+        ]
         if (knot := seeds.densest(free, np.any([np.zeros_like(free), *stars], axis=0))) is None:
             break
         free &= ~knot
@@ -223,7 +240,7 @@ def _measured(locus: Locus, sample: _Sample) -> _Crowd:
     # A track of a few pixels is centred on one of them, or halfway between two.
     turns = 2j * np.pi * sample.places[bright] * np.array([1, 2 if n > 4 else 1])[:, None, None]
     alike = np.abs(np.exp(turns).mean(axis=1)).min(axis=1).max()
-    is_pinned = n > 1 and alike > (0.85 if n > 4 else 0.97) and fwhm < _DEFECT_FWHM
+    is_pinned = n > 1 and alike > (0.85 if n > 4 else 0.97) and (fwhm < _DEFECT_FWHM or sample.is_grain(fwhm))
     is_defect = is_pinned or sample.is_sharp[members].mean() > 0.8
     sure = points[points.noise <= np.median(points.noise[members])]
     excess, sigmas = locus.residuals(sure)[:, 0], locus.sigmas(sure)[:, 0]
@@ -252,7 +269,18 @@ def _is_credible(crowd: _Crowd, points: Points, others: Array) -> bool:
     return crowd.surprise > (4 if is_plain else 15)
 
 
-def _likeliest(crowds: list[_Crowd]) -> tuple[_Crowd, list[str]]:
+def _likeliest(crowds: list[_Crowd], sample: _Sample) -> tuple[_Crowd, list[str]]:
+    # After a rotation hot pixels share no phase. However many they are, larger sources of one shape win.
+    grains = [crowd for crowd in crowds if sample.is_grain(crowd.fwhm)]
+    if grains and any(
+        one.fwhm > 1.4 * max(grain.fwhm for grain in grains)
+        and one.locus.scatter[1] < 0.8 * _ROUND
+        and one.surprise > 15
+        and not one.is_slice
+        for one in crowds
+    ):
+        best = _likeliest([crowd for crowd in crowds if crowd not in grains], sample)[0]
+        return best, [_two_kinds(best, grains[0])]
     narrowest = min(crowd.width for crowd in crowds)
     plausible = [crowd for crowd in crowds if crowd.width <= max(1.3 * narrowest, _NARROW)]
     # Numbers count only for a locus that is too narrow for galaxies, or as narrow as any.
@@ -274,11 +302,22 @@ def _likeliest(crowds: list[_Crowd]) -> tuple[_Crowd, list[str]]:
         if abs(math.log(one.fwhm / best.fwhm)) >= 0.1
         and (one in rivals or (one.fwhm < best.fwhm and one.n >= 0.03 * best.n))
     ]
-    return best, [
+    others += [
+        one
+        for one in crowds
+        if one.fwhm > 1.4 * best.fwhm
+        and one.n > best.n
+        and one.locus.scatter[1] < _ROUND
+        and _may_be_stars(one, 0)
+    ]
+    return best, [_two_kinds(best, other) for other in others[:1]]
+
+
+def _two_kinds(best: _Crowd, other: _Crowd) -> str:
+    return (
         f"Two kinds of source could be its stars: {best.n:,} of FWHM {best.fwhm:.1f} pixels were taken, and "
         f"{other.n:,} of FWHM {other.fwhm:.1f} were not. If that is wrong, give --fwhm {other.fwhm:.1f}."
-        for other in others[:1]
-    ]
+    )
 
 
 def _doubts(best: _Crowd, points: Points, others: Array, is_listed: bool) -> list[str]:

@@ -9,10 +9,10 @@ import numpy as np
 from streamcal._ext.sources import FLUX, XX, YY, X, Y
 from streamcal.arrays import Array, Floats
 from streamcal.images.cutting import Stars, cut_stars, window_size, working_half
-from streamcal.images.detection import Sources, fwhm_of
+from streamcal.images.detection import Sources, fwhm_of, sigma_of
 from streamcal.images.frames import Served
 from streamcal.images.grids import Mapper
-from streamcal.images.linearity import bend_limit, curve_limit
+from streamcal.images.linearity import bend_limit, curve_limit, plateau
 from streamcal.images.locus import Locus, Points, follow
 from streamcal.images.noise import Photons
 from streamcal.images.search import find_locus
@@ -74,6 +74,7 @@ class Selection:
         self.drop(~sources.is_measured, "not star-shaped")
         self.drop(self._is_at_edge(), "edge")
         self.drop(sources.snr > limit, "not linear")
+        self._drop_plateau()
         if (locus := self._find_locus()) is None:
             return None
         index = np.flatnonzero(self._running)
@@ -124,7 +125,8 @@ class Selection:
             return None
         points, is_sharp = self._points(index, 0.0), self._sources.is_sharp[index]
         is_listed = self._settings.catalogue is not None
-        found = find_locus(points, self.shapes[index][:, [X, Y]], is_sharp, self._settings.fwhm, is_listed)
+        places, grain = self.shapes[index][:, [X, Y]], self._sky.grain_fwhm
+        found = find_locus(points, places, is_sharp, grain, self._settings.fwhm, is_listed)
         # A plate's stars differ in size for the reason that has been given already.
         self.doubts += [] if self.doubts and found.locus else found.doubts
         locus = found.locus
@@ -138,6 +140,13 @@ class Selection:
             self.drop(index[points.snr > bend_limit(locus, points)], "not linear")
         self.drop(index if locus is None else index[locus.distances(points, _SLACK) >= 1], "not star-shaped")
         return locus
+
+    def _drop_plateau(self) -> None:
+        if self._settings.saturation is None and not self._sources.is_saturated.any():
+            index = np.flatnonzero(self._running & ~self._sources.is_sharp)
+            shapes = self.shapes[index]
+            peaks = Stamps.cut(self._sky, shapes[:, X], shapes[:, Y], 1).light.max(axis=(1, 2)).astype(float)
+            self.drop(index[peaks > plateau(peaks, sigma_of(shapes))], "saturated")
 
     def _curve_limit(self) -> float:
         """The signal-to-noise ratio beyond which a plate's stars are too swollen."""

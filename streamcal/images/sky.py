@@ -14,6 +14,7 @@ from streamcal.images.grids import Box, Mapper, Surface, edges, grown, tiles
 SMOOTHED_NOISE = 0.375  # what `kernels.smoothed` leaves of white noise
 _CELL = (64, 128)  # pixels; a small image takes the finer mesh, or could not follow a gradient
 _FINEST_CELL, _CELL_IN_STARS = 12, 4.5
+_COLD_SIGMA, _MOST_COLD = 7.0, 1_000_000
 _ROUGH_SIGMA = 0.75
 _TILE = 1024
 _LIT_SIGMA = 4.0
@@ -57,6 +58,12 @@ class Sky:
     plane_gain: float | None
     correlation: float
     is_rough: bool
+
+    @property
+    def grain_fwhm(self) -> float:
+        """That of a Gaussian which would correlate white noise as much: what resampling made of a pixel."""
+        share = min((SMOOTHED_NOISE * self.correlation) ** 2, 0.9)
+        return 2.355 * math.sqrt(0.5 * share / (1 - share)) if self.correlation > 1.15 else 0.0
 
     def noise_over(self, box: Box) -> Array:
         """The σ of a typical pixel in each part of the box."""
@@ -118,6 +125,7 @@ def measure_sky(pixels: Pixels, each: Mapper) -> Sky:
     # Where most of the image is without noise, the floor under `counts` stands in for it.
     floor = 0.1 if np.median([one.values for one in noises]) > 0.1 else 1.0
     noises = [Surface(np.maximum(one.values, floor), light.shape) for one in noises]
+    _mask_cold_pixels(light, bad, _mean_square(noises), relative)
     correlation = _correlation(light, covered)
     return Sky(
         light, bad, pixels.saturated, counts, [level], noises, relative, plane_gain, correlation, is_rough
@@ -243,6 +251,17 @@ def _mask_padding(counts: Array, bad: Array, saturated: Array) -> None:
     if 0 < empty.mean() < 0.7 and np.mean(n_filled[~empty] < _BLOCK) > 0.8:
         near = grown(np.pad(empty, (0, 1))).repeat(_BLOCK, axis=0).repeat(_BLOCK, axis=1)
         bad |= is_fill & near[: counts.shape[0], : counts.shape[1]]
+
+
+def _mask_cold_pixels(light: Array, bad: Array, noise: Surface, relative: Array | None) -> None:
+    """Dead pixels and columns lie far below both sides. The dark ring of a sharpened star is spared."""
+    rows, columns = np.divmod(np.flatnonzero(light < -_COLD_SIGMA), light.shape[1])
+    sigma = noise.nearest(rows, columns) * (1 if relative is None else np.sqrt(relative[rows, columns]))
+    rows, columns = (one[light[rows, columns] < -_COLD_SIGMA * sigma][:_MOST_COLD] for one in (rows, columns))
+    around = cut(light[None], np.column_stack([0 * rows, rows - 2, columns - 2]), 5, 0)
+    sides = np.maximum(around[:, 2, [1, 3]].min(axis=1), around[:, [1, 3], 2].min(axis=1))
+    is_cold = (sides > around[:, 2, 2] / 2) & (-around[:, 2, 2] > 0.5 * around.max(axis=(1, 2), initial=0))
+    bad[rows[is_cold], columns[is_cold]], light[rows[is_cold], columns[is_cold]] = True, 0
 
 
 def _is_chequered(counts: Array, bad: Array) -> bool:

@@ -43,10 +43,29 @@ def hdu(data, **cards):
 
 @seeds
 @pytest.mark.parametrize("count", [30, 400])
-@pytest.mark.parametrize("treat", [np.asarray, resampled])
+@pytest.mark.parametrize("treat", [np.asarray, resampled, lambda image: ndimage.gaussian_filter(image, 1.3)])
 def test_hot_pixels_are_not_the_psf(seed, count, treat):
     scene = stars(seed, step=70).add_hits(count)
     check(scene, windows_of(treat(scene.exposed())), apart=8)
+
+
+@seeds
+@pytest.mark.parametrize("count", [200, 600])
+def test_hot_pixels_that_share_no_phase_are_not_the_psf(seed, count):
+    scene = stars(seed, moffat(2.2), step=70).add_hits(count)
+    turned = ndimage.affine_transform(scene.exposed(), [[1, 1e-3], [-1e-3, 1]], order=1, mode="nearest")
+    with pytest.warns(streamcal.StreamcalWarning, match="Two kinds of source"):
+        check(scene, windows_of(turned), apart=8)
+
+
+@seeds
+def test_dead_pixels_and_columns_are_masked(seed):
+    scene = stars(seed)
+    image = scene.exposed(sky=5000)
+    image[scene.rng.random(scene.shape) < 0.002] = image[:, 83] = 0
+    windows = windows_of(image, gain=1)
+    check(scene, windows)
+    assert np.mean(matrix(windows, "samples") < -1000) < 1e-4
 
 
 @seeds
@@ -148,6 +167,16 @@ def test_an_uneven_sky_costs_neither_stars_nor_their_variance(seed, kind):
     windows = windows_of(image, gain=1)
     check(scene, windows)
     assert np.median(matrix(windows, "variance")[:, 0]) == pytest.approx(SKY + READ_NOISE**2, rel=0.12)
+
+
+@seeds
+def test_saturation_is_seen_after_a_flat_field(seed):
+    scene = stars(seed, step=70, fluxes=(2e4, 3e6))
+    flat = scene.rng.normal(1, 0.01, scene.shape)
+    result = streamcal.extract(np.minimum(scene.exposed(flat), 2e4) / flat, gain=1)
+    peaks = np.array([scene.light[round(z.imag), round(z.real)] for z in scene.stars])
+    assert result.counts["saturated"] >= np.count_nonzero(peaks > 2e4)
+    assert len(result) >= 0.85 * np.count_nonzero(peaks < 1.6e4)
 
 
 @seeds
