@@ -73,20 +73,21 @@ class Dictionary:
         weights = np.zeros((len(stars), len(self.scales)))
         nuisances = self.nuisances(stars, weights)
         for _ in range(rounds):
-            normal = normal_matrix(self.grams(stars, nuisances), terms)
+            normal = normal_matrix(grams := self.grams(stars, nuisances), terms)
             weights = terms @ solve(normal, width * self.scales, [len(self.scales)])[0].T
             nuisances = self.nuisances(stars, weights)
             stars = placed(stars, nuisances)[0]
-        return Fit(stars, weights, nuisances)
+        return Fit(stars, weights, nuisances, grams)
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """`nuisances` are those of the last step, which moved the stars too little to matter to them."""
+    """`nuisances` and `grams` are those of the last step, which moved the stars too little to matter."""
 
     stars: Stars
     weights: Floats
     nuisances: Floats
+    grams: Floats
 
 
 def placed(stars: Stars, columns: Floats) -> tuple[Stars, Floats]:

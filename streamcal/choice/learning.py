@@ -40,6 +40,11 @@ class Candidate:
     is_learnt: bool
 
 
+def has_a_say(stars: Stars, richest: Stars) -> bool:
+    """In the form. A frame that was cut short would ask for too low an order."""
+    return 2 * len(stars) > len(richest)
+
+
 def generic(frames: Sequence[Stars], seeing: Components, pilot: Form) -> tuple[Candidate, list[Fit]]:
     """The seeing basis as it is, and the stars as fitted with it."""
     dictionary = Dictionary(seeing, frames[0].side, _N_GENERIC)
@@ -95,33 +100,41 @@ def _with_variations(
     wide = Dictionary(joined, side)
     grams = list(spread(lambda fit: wide.grams(fit.stars, fit.nuisances), fits))
 
-    def without(fold: int) -> tuple[Floats, list[Floats]]:
-        """The mixes of the shapes, and the Gram matrices over them. Fold `N_FOLDS` has no star."""
-        centred = []
-        for gram in grams:
-            less = gram[:, :, -1] - gram[:, :, count + fold]  # the samples less this fold's mean
-            centred.append(one := gram[:, : count + 1, : count + 1].copy())
-            one[:, -1, :-1] = one[:, :-1, -1] = less[:, :count]
-            one[:, -1, -1] = less[:, -1] - less[:, count + fold]
-        found = []
-        for gram, values, fit in zip(centred, terms, fits, strict=True):
-            used = fit.stars.folds != fold
-            normal = normal_matrix(gram[used], values[used])
-            found.append(values[used] @ solve(normal, _PILOT_WIDTH * scales, [count])[0].T)
-        turn = np.eye(count + 1)
-        turn[:count, :count] = _variations(np.concatenate(found), scales)
-        return turn[:count, :count], [turn.T @ gram @ turn for gram in centred if fold < N_FOLDS]
+    def centred(gram: Floats, fold: int) -> Floats:
+        """With the samples less this fold's mean in the last column. Fold `N_FOLDS` has no star."""
+        less, result = gram[:, :, -1] - gram[:, :, count + fold], gram[:, : count + 1, : count + 1].copy()
+        result[:, -1, :-1] = result[:, :-1, -1] = less[:, :count]
+        result[:, -1, -1] = less[:, -1] - less[:, count + fold]
+        return result
 
-    *by_fold, (mixes, _) = spread(without, range(N_FOLDS + 1))
+    def weights(number: int, fold: int) -> Floats:
+        used = fits[number].stars.folds != fold
+        normal = normal_matrix(centred(grams[number][used], fold), terms[number][used])
+        return np.asarray(terms[number][used] @ solve(normal, _PILOT_WIDTH * scales, [count])[0].T)
+
+    of_all = list(spread(functools.partial(weights, fold=N_FOLDS), range(len(fits))))
+
+    def without(fold: int) -> list[Floats]:
+        # A frame that has no say in the form may lend all its stars to every fold.
+        found = [
+            weights(number, fold) if has_a_say(fit.stars, fits[0].stars) else of_all[number]
+            for number, fit in enumerate(fits)
+        ]
+        turn = np.eye(count + 1)
+        turn[:count, :count] = _variations(found, scales)
+        return [turn.T @ centred(gram, fold) @ turn for gram in grams]
+
+    by_fold, mixes = list(spread(without, range(N_FOLDS))), _variations(of_all, scales)
     norms = np.linalg.norm(mixes, axis=0)
     shapes = np.tensordot((mixes / norms).T, own.alpha[1 + N_SHIFTS :], 1)
     components = assemble(normalised(means[-1], side), shapes, norms, side)
-    return Candidate(components, [grams for _, grams in by_fold], is_learnt=True)
+    return Candidate(components, by_fold, is_learnt=True)
 
 
-def _variations(weights: Floats, scales: Floats) -> Floats:
+def _variations(weights: Sequence[Floats], scales: Floats) -> Floats:
     """Columns that mix the shapes into the principal components of the weights, each times its scale."""
-    covariance = weights.T @ weights / max(len(weights), 1) + np.diag((_KEPT_SHARE * scales) ** 2)
+    each = [one.T @ one / max(len(one), 1) for one in weights]  # every frame counts alike
+    covariance = np.mean(each, axis=0) + np.diag((_KEPT_SHARE * scales) ** 2)
     variances, mixes = np.linalg.eigh(covariance)
     return np.asarray((mixes * np.sqrt(variances))[:, ::-1])
 

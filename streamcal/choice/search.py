@@ -30,7 +30,7 @@ _SHARED_SAMPLES, _FEWEST_OF_FIRST, _FEWEST_SHARED = 120_000, 150, 45
 # To replace another, a model must gain this many standard errors, and this share of χ²: less is often chance.
 _LEAST_SIGMA, _LEAST_GAIN = 0.5, 0.0005
 # Of many forms, one will win by chance; and one with few stars to a term is unsure at the edges.
-_FORM_SIGMA, _BOLD_STARS_A_TERM, _BOLD_GAIN = 1.0, 4, 0.02
+_FORM_SIGMA, _FORM_GAIN, _BOLD_STARS_A_TERM, _BOLD_GAIN = 1.0, 0.003, 4, 0.02
 
 # The normal matrix without a fold, and that fold's Gram matrices and terms.
 _Split = tuple[Floats, Floats, Floats]
@@ -79,15 +79,16 @@ def choose(
     forms = ladder(dependences, len(frames[0]) / _STARS_A_TERM)
     pilots = ladder(dependences, min(len(frames[-1]) / _STARS_A_PILOT_TERM, _MOST_PILOT_TERMS))
     pilot = [form for form in pilots if form.is_product][-1]
-    # Frames that were cut short would ask for too low an order.
-    whole = [stars for stars in frames if 2 * len(stars) > len(frames[0])]
+    whole = [stars for stars in frames if learning.has_a_say(stars, frames[0])]
     if size_range is None:
         contest = _Contest(learning.generic(frames, seeing, pilot)[0], whole, spread)
         return replace(contest, frames=frames).with_room(contest.best_form(forms), pilot)
     candidate, fits = learning.learnt(frames, seeing, pilot, size_range, spread)
     contest = _Contest(candidate, whole, spread)
     best = contest.best_form(forms)
-    if best.form.order > pilot.order:
+    if best.form.order > pilot.order and best.beats(
+        contest.best_prior(pilot, best.prior_width, _SEARCH_COUNT, [best.prior_width]), least=_BOLD_GAIN
+    ):
         # What the pilot could not follow has gone into the basis as noise.
         candidate, fits = learning.learnt(frames, seeing, best.form, size_range, spread)
         contest = _Contest(candidate, whole, spread)
@@ -124,7 +125,7 @@ class _Contest:
         for form in forms[1:]:
             if form.order + form.n_knots > best.form.order + best.form.n_knots + 2:
                 break
-            least = _BOLD_GAIN if form.size * _BOLD_STARS_A_TERM > len(self.frames[0]) else _LEAST_GAIN
+            least = _BOLD_GAIN if form.size * _BOLD_STARS_A_TERM > len(self.frames[0]) else _FORM_GAIN
             if (tried := self.best_prior(form, best.prior_width, most)).beats(best, _FORM_SIGMA, least):
                 best = tried
         return best if best.n_components < most else self.best_prior(best.form, best.prior_width, _COUNTS[-1])

@@ -14,7 +14,7 @@ from streamcal.model.windows import Windows
 
 N_FOLDS = 5
 ERROR_FLOOR = 0.01
-_MOST_STACKED = 100
+MOST_STACKED = 100
 # The brightest stars of a frame stand for all, up to this many samples, but no fewer than this many stars.
 _MOST_SAMPLES, _ENOUGH_STARS = 200_000, 150
 
@@ -44,7 +44,13 @@ class Stars:
     weights: Floats
 
     @classmethod
-    def of(cls, windows: pa.RecordBatch, dependences: Sequence[Dependence], interval: float) -> "Stars":
+    def of(
+        cls,
+        windows: pa.RecordBatch,
+        dependences: Sequence[Dependence],
+        interval: float,
+        most: int | None = None,
+    ) -> "Stars":
         """From a frame's windows as `extract` cuts them, without the reserved ones."""
 
         def column(name: str) -> Floats:
@@ -57,10 +63,11 @@ class Stars:
             for name in ("samples", "variance")
         )
         places = {one.name: column(one.name) for one in dependences}
-        usable = ~windows["reserved"].to_numpy(zero_copy_only=False) & (np.nansum(samples, axis=1) > 0)
+        totals = np.nansum(samples, axis=1)
+        usable = ~windows["reserved"].to_numpy(zero_copy_only=False) & (totals > 0)
         usable &= np.isfinite(list(places.values())).all(axis=0)
-        ranked = np.flatnonzero(usable)[np.argsort(-np.nansum(samples[usable], axis=1), kind="stable")]
-        kept = ranked[: max(_MOST_SAMPLES // samples.shape[1], _ENOUGH_STARS)]
+        ranked = np.flatnonzero(usable)[np.argsort(-totals[usable], kind="stable")]
+        kept = ranked[: max(_MOST_SAMPLES // samples.shape[1], _ENOUGH_STARS)][:most]
         good = np.isfinite(samples[kept]) & (variance[kept] > 0)
         values, noise = (
             np.where(good, one[kept], blank).astype(float)
@@ -103,10 +110,12 @@ class Stars:
 
     def stack(self) -> Floats:
         """(side, side): the median of the brighter stars, adding up to 1. It assumes no shape."""
-        bright = self[: min(max(len(self) // 2, 15), _MOST_STACKED)]
+        bright = self[: min(max(len(self) // 2, 15), MOST_STACKED)]
         shares = np.where(np.isfinite(bright.variance), bright.samples / bright.flux[:, None], np.nan)
-        shares[:, np.isnan(shares).all(axis=0)] = 0
-        median = np.nanmedian(shares, axis=0).reshape(self.side, self.side)
+        shares.sort(axis=0)  # NaN goes last; `nanmedian` takes ten times as long
+        counts, columns = np.isfinite(shares).sum(axis=0), np.arange(shares.shape[1])
+        middle = (shares[(counts - 1) // 2, columns] + shares[counts // 2, columns]) / 2
+        median = np.nan_to_num(middle).reshape(self.side, self.side)
         return np.asarray(median / median.sum())
 
     def weighed_roughly(self, stack: Floats) -> "Stars":

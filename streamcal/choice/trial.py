@@ -49,9 +49,12 @@ class Trial:
         return self.left <= _MOST_LEFT and self.missed <= _MOST_MISSED
 
 
+def stars_needed(model: Model) -> int:
+    return max(_ENOUGH_STARS, _STARS_A_TERM * count_coefficients(model.spec.shape_terms))
+
+
 def try_model(stars: Stars, model: Model) -> Trial:
     spec = model.spec
-    stars = stars[: max(_ENOUGH_STARS, _STARS_A_TERM * count_coefficients(spec.shape_terms))]
     dictionary = Dictionary(model.components, stars.side, spec.n_components)
     terms, prior = (
         term_values(spec.shape_terms, model.dependences, stars.places),
@@ -65,7 +68,7 @@ def try_model(stars: Stars, model: Model) -> Trial:
     noise = np.sqrt(np.maximum(np.sum((weights * (shares - common)) ** 2, axis=0) / total / total, 1 / total))
     left = np.max(np.abs(common) - _SIGMA * noise) / np.median(fit.nuisances[:, :, 0].max(axis=1))
 
-    grams = dictionary.grams(stars, fit.nuisances)
+    grams = fit.grams
     unseen, missed = _unseen(stars, grams, terms, prior), 0.0
     curved = Form(model.dependences, 3, 0, is_product=True)
     if terms.shape[1] < curved.size and len(stars) >= _STARS_FOR_CURVATURE:

@@ -1,5 +1,6 @@
 """The arithmetic of one unit's calibrated profile for one interval."""
 
+import functools
 import threading
 import warnings
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from streamcal.model.compiled import Model
 from streamcal.model.windows import Windows
 
 MAX_OVERSAMPLE = 32
+_MANY_IMAGES, _MOST_KEPT_POINTS = 6, 2_000_000
 _CATCHING = threading.Lock()  # `catch_warnings` swaps a setting of the whole process
 
 
@@ -218,6 +220,20 @@ def fine_images(model: Model, amplitudes: Floats, windows: Windows, oversample: 
     """`Estimate.image` for each of `Model.amplitudes`, at its window's rates."""
     if oversample not in range(1, MAX_OVERSAMPLE + 1):
         raise StreamcalError(f"`oversample` is {oversample}. Give a whole number up to {MAX_OVERSAMPLE}.")
+    size = amplitudes[0].size * model.spec.geometry.size * oversample**2 if len(windows) else 0
+    if model.spec.exposure is None and len(windows) >= _MANY_IMAGES and size <= _MOST_KEPT_POINTS:
+        return np.tensordot(amplitudes[:, :, 0], _component_images(model, oversample), 1)
+    return _fine_images(model, amplitudes, windows, oversample)
+
+
+@functools.lru_cache(maxsize=4)
+def _component_images(model: Model, oversample: int) -> Floats:
+    """Without drift, every image is a sum of these."""
+    count = 1 + model.spec.n_components
+    return _fine_images(model, np.eye(count)[:, :, None], Windows.zeros(count, 0, 0), oversample)
+
+
+def _fine_images(model: Model, amplitudes: Floats, windows: Windows, oversample: int) -> Floats:
     geometry = model.spec.geometry
     sample_al, place_al, source_al = _fine_grid(geometry.n_al, int(oversample))
     sample_ac, place_ac, source_ac = _fine_grid(geometry.n_ac, int(oversample))

@@ -15,9 +15,9 @@ import pyarrow as pa
 from streamcal.bases.seeing import seeing_basis
 from streamcal.choice.fitting import Map
 from streamcal.choice.search import Choice, choose
-from streamcal.choice.stars import Stars
+from streamcal.choice.stars import MOST_STACKED, Stars
 from streamcal.choice.text import Camera, instrument_text
-from streamcal.choice.trial import Trial, try_model
+from streamcal.choice.trial import Trial, stars_needed, try_model
 from streamcal.errors import StreamcalError
 from streamcal.images.frames import Image
 from streamcal.images.headers import DAY
@@ -222,14 +222,14 @@ def _with_colour(camera: Camera, name: str, frames: Sequence[Waiting]) -> Camera
     return replace(camera, dependences=(*camera.dependences, colour), reference=ends[2])
 
 
-def _stars(camera: Camera, one: Waiting) -> Stars:
-    if not len(stars := Stars.of(one.windows(), camera.dependences, camera.interval)):
+def _stars(camera: Camera, one: Waiting, most: int | None = None) -> Stars:
+    if not len(stars := Stars.of(one.windows(), camera.dependences, camera.interval, most)):
         raise StreamcalError(f"{one.entry.image}: none of its stars has a colour. Check the catalogue.")
     return stars
 
 
 def _try(camera: Camera, model: Model, one: Waiting) -> Trial:
-    return try_model(_stars(camera, one), model)
+    return try_model(_stars(camera, one, stars_needed(model)), model)
 
 
 def _unlike(camera: Camera, frames: list[Waiting]) -> list[Stars]:
@@ -241,7 +241,7 @@ def _unlike(camera: Camera, frames: list[Waiting]) -> list[Stars]:
     rich = [
         rich[place] for place in np.unique(np.linspace(0, len(rich) - 1, _N_COMPARED).round().astype(int))
     ]
-    stacks = np.array([_stars(camera, one).stack().ravel() for one in rich])
+    stacks = np.array([_stars(camera, one, MOST_STACKED).stack().ravel() for one in rich])
     picked = [0]
     while len(picked) < min(_N_CHOOSING, len(rich)):
         distances = np.linalg.norm(stacks[:, None] - stacks[picked], axis=2).min(axis=1)
