@@ -20,7 +20,7 @@ _MOST_POINTS, _MOST_KNOTS = 600, 4
 _SURE, _NARROW, _BROAD, _SHAPE_WEIGHT = 0.02, 0.03, 0.06, 1.5
 _ROUND = 0.0125  # a scatter of shapes that galaxies exceed
 _GALAXIES = np.array([0.25, 0.03, 0.03])  # how their values usually scatter
-_FEW = 4
+_FEW, _SPARSE = 4, 20
 _DEFECT_FWHM = 2.8  # pixels; no hot pixel is wider, even after resampling
 _FWHM_RANGE = 0.3  # in its logarithm, around --fwhm
 
@@ -92,6 +92,16 @@ def find_locus(
     others = ~np.any([sample.is_sharp, *(crowd.members for crowd in crowds if crowd.is_defect)], axis=0)
     crowds = [one for one in crowds if not one.is_defect and _is_credible(one, sample.points, others)]
     best, doubts = _likeliest(crowds, sample) if crowds else (None, [])
+    if best is not None and _is_local(best, sample, others):
+        wholes = [one for one in crowds if one.members[best.members].mean() > 0.8]
+        wider = max(wholes, key=lambda crowd: crowd.n)
+        if wider.n > 1.15 * best.n and _may_be_stars(wider, np.count_nonzero(others)):
+            best, doubts = wider, []
+        else:
+            doubts = doubts or [
+                "Its stars were found in only a part of the field. If the PSF changes too fast to be followed, "
+                "the others were taken for galaxies. Check them with --regions, and give --catalogue."
+            ]
     if best is not None and (is_listed or _may_be_stars(best, np.count_nonzero(others))):
         return Finding(best.locus, defects, doubts or _doubts(best, sample.points, others, is_listed))
     if others.any() and (is_listed or np.count_nonzero(others) <= _FEW):
@@ -102,8 +112,8 @@ def find_locus(
     if others.any():
         doubt = (
             f"Its {np.count_nonzero(~everything.is_sharp):,} bright sources share no one size and shape, as "
-            "stars would: they seem to be galaxies. If there are stars, give their --fwhm, or list them in a "
-            "--catalogue."
+            "stars would: they seem to be galaxies, or too few to follow a changing PSF. If there are stars, "
+            "give their --fwhm, or list them in a --catalogue."
         )
     else:
         doubt = (
@@ -250,9 +260,23 @@ def _measured(locus: Locus, sample: _Sample) -> _Crowd:
     return _Crowd(locus, members, n, fwhm, float(width), surprise, bool(is_defect), bool(is_slice))
 
 
+def _is_local(crowd: _Crowd, sample: _Sample, others: Array) -> bool:
+    """Whether the sources left out keep to their own part of the field. Galaxies would lie among the stars."""
+    n_out = np.count_nonzero(is_out := others & ~crowd.members)
+    if min(n_out, crowd.n) < 3 or not 0.2 * crowd.n < n_out < 3 * crowd.n:
+        return False
+    index = np.flatnonzero(is_out | crowd.members)
+    places, is_out = (sample.places[index] @ [1, 1j]).astype(np.complex64), is_out[index]
+    # Nearest first: the source itself, and then its two neighbours.
+    nearest = np.argpartition(np.abs(places[is_out, None][:100] - places), (0, 2), axis=1)[:, 1:3]
+    return bool(np.mean(~is_out[nearest]) < 0.4 * crowd.n / len(index))
+
+
 def _may_be_stars(crowd: _Crowd, n_sources: int) -> bool:
     """Sizes that scatter are forgiven where the shapes agree, and shapes where most sources' sizes do."""
     size, shape, _ = crowd.locus.scatter
+    if 0.6 * n_sources < crowd.n <= _SPARSE and size < _BROAD and shape < 2 * _SURE:
+        return True  # too few to follow the optics' astigmatism
     if shape > _SURE:
         return bool(shape < _BROAD and size < 1.3 * _NARROW and crowd.n > 0.7 * n_sources)
     return bool(size < _BROAD * (1.7 if shape < _ROUND else 1))

@@ -1,5 +1,7 @@
 """Each kind of field on which the choice of stars has gone wrong, with several seeds."""
 
+import warnings
+
 import numpy as np
 import pyarrow.compute as pc
 import pytest
@@ -111,6 +113,15 @@ def test_the_locus_is_followed_across_the_field(seed, profile_at):
     scene = Scene(seed)
     scene.add(scene.lattice(42), profile_at)
     check(scene, windows_of(scene.exposed()))
+
+
+@seeds
+def test_a_sparse_field_loses_no_part_without_a_warning(seed):
+    scene = Scene(seed, (500, 500))
+    scene.add(scene.scatter(25), lambda z: gaussian(np.hypot(2.2, (z.real - 200) / 60)), (3e4, 5e5), 20)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        kept, _ = scene.score(windows_of(scene.exposed()), apart=25)
+    assert kept >= 0.85 or caught
 
 
 @seeds
