@@ -23,7 +23,7 @@ from streamcal.store.reader import Reader
 from streamcal.windows import advice
 
 _MAX_UNITS = 3000
-_MAX_ROWS = 10
+_MAX_ROWS, _MAX_IMAGES = 10, 40
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -69,10 +69,12 @@ class Page:
         self._links[name] = f"unit-{len(self._links) + 1}"
         self._details.append(tag("section", tag("h2", name), *parts, id=self._links[name], class_="unit"))
 
-    def render(self) -> str:
+    def render(self, images: pa.Table | None) -> str:
         sections = {"Rejections": _rejections(self._store.counts)}
         if self._newest:
             sections = {"Units": self._units(), "Over time": self._over_time(), **sections}
+        if images is not None:
+            sections = {"Images": _images(images), **sections}
         anchors = {title: title.lower().replace(" ", "-") for title, content in sections.items() if content}
         links = [
             tag("a", title, href=f"#{anchor}") for title, anchor in [*anchors.items(), *self._links.items()]
@@ -194,6 +196,30 @@ class Page:
 
     def _linked(self, name: str) -> str:
         return tag("a", name, href=f"#{self._links[name]}") if name in self._links else name
+
+
+def _images(images: pa.Table) -> list[Html]:
+    def number(value: float | None, digits: int, factor: float = 1) -> str:
+        return decimal(math.nan if value is None else factor * value, digits)
+
+    shown = sorted(images.to_pylist(), key=lambda row: not row["doubts"])[:_MAX_IMAGES]
+    rows = (
+        [
+            row["name"],
+            row["status"] or "no PSF",
+            f"{row['n_used'] or 0:,}",
+            number(row["fwhm"], 2),
+            number(row["misfit"], 1, 100),
+            number(row["chi2"], 2),
+        ]
+        for row in shown
+    )
+    about = "The misfit and χ²/dof are cross-validated, on the brightest stars. "
+    about += "Below, AL is the image's y and AC its x, unless it is a scan along x."
+    about += f" These are {len(shown)} of {len(images):,}, the doubtful first." * (len(shown) < len(images))
+    doubts = [note(tag("b", f"{row['name']}: "), doubt) for row in shown for doubt in row["doubts"]]
+    headings = ["Image", "Status", "Stars", "FWHM", "Misfit (%)", "χ²/dof"]
+    return [note(about), table(headings, rows, "numbers"), *doubts]
 
 
 def _rejections(counts: Counts) -> list[Html]:

@@ -24,6 +24,7 @@ def report(
     output: str | os.PathLike[str] | None = None,
     units: str | Iterable[str] = (),
     sources: Any = None,
+    images: Any = None,
     columns: Mapping[str, str] | None = None,
     pixel_scale: TablePath | None = None,
     native_rate: TablePath | None = None,
@@ -42,6 +43,8 @@ def report(
         The units to show in detail. By default the busiest and the worst.
     sources : table, optional
         An image's detections, with `unit`, `flux`, `fwhm` and `verdict`, to draw size against brightness.
+    images : table, optional
+        The `frames()` of `psf`, to list each image with its doubts.
     columns, pixel_scale, native_rate
         As for `Calibrator`.
     progress : callable, optional
@@ -52,7 +55,8 @@ def report(
     from streamcal.pages.sample import Sampler
 
     opened, reading = reader_of(store), Reading(columns, pixel_scale, native_rate)
-    detections = None if sources is None else _checked(pa.table(sources))
+    detections = _checked(sources, "sources", ("unit", "flux", "fwhm", "verdict"))
+    listed = _checked(images, "images", ("name", "status", "n_used", "fwhm", "misfit", "chi2", "doubts"))
     inputs = [] if windows is None else find_sources(windows, columns)
     check_outputs([output], [*inputs, *reading.files])
     with single_threaded_blas:
@@ -64,14 +68,17 @@ def report(
         for name in names:
             page.draw(name, residuals, detections)
             advance(1)
-        content = page.render().encode(errors="replace")
+        content = page.render(listed).encode(errors="replace")
     if output is not None:
         save(output, content)
         log.info(f"Wrote {output}: {len(content) / 1e6:.1f} MB, with {len(names)} of the units in detail.")
     return content.decode()
 
 
-def _checked(sources: pa.Table) -> pa.Table:
-    if missing := [name for name in ("unit", "flux", "fwhm", "verdict") if name not in sources.column_names]:
-        raise StreamcalError(f"`sources` has no column `{missing[0]}`. Give the table that `psf` makes.")
-    return sources
+def _checked(given: Any, argument: str, columns: Iterable[str]) -> pa.Table | None:
+    if given is None:
+        return None
+    table = pa.table(given)
+    if missing := [name for name in columns if name not in table.column_names]:
+        raise StreamcalError(f"`{argument}` has no column `{missing[0]}`. Give the table that `psf` makes.")
+    return table

@@ -158,5 +158,9 @@ def correlations(rho: pa.Table) -> Figure:
                     zorder=3,
                 )
             axes.set(xscale="log", yscale="log", xlabel="separation (pixels)", ylabel="|ρ|")
+            axes.tick_params("x", which="minor", labelbottom=False)
+            axes.set_xticks(
+                ticks := [float(f"{one:.1g}") for one in separation[::2]], map("{:g}".format, ticks)
+            )
             axes.legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 0.97))
     return figure

@@ -85,7 +85,8 @@ def draw(record: Record, number: int, progress: Progress | None) -> None:
     from streamcal.pages.report import report
 
     entries, path = record.of_store(number), record.path("report.html", number)
-    if record.reported[number - 1] < len(entries) or not path.exists():
+    listed = entries + record.of_store(0) * (number == 1)  # those without stars, too
+    if record.reported[number - 1] != len(listed) or not path.exists():
         newest = {entry.unit: entry for entry in entries}
         sources = pa.concat_tables(
             pa.Table.from_batches([batch]).append_column("unit", pa.repeat(unit, batch.num_rows))
@@ -93,10 +94,14 @@ def draw(record: Record, number: int, progress: Progress | None) -> None:
             for batch in record.rows(SOURCES, [entry])
         )
         page = report(
-            record.path("cal", number), windows_of(record, entries), sources=sources, progress=progress
+            record.path("cal", number),
+            windows_of(record, entries),
+            sources=sources,
+            images=record.frames(listed),
+            progress=progress,
         )
         save(path, page.encode())
-        record.reported[number - 1] = len(entries)
+        record.reported[number - 1] = len(listed)
 
 
 def _write(record: Record, pair: tuple[Entry, Solution]) -> None:

@@ -19,23 +19,22 @@ from streamcal.images.files import find_images
 from streamcal.images.frames import Frame, Image
 from streamcal.images.memory import InMemory, is_image
 from streamcal.instrument.schema import suggestion
-from streamcal.pipeline.record import Entry, Record
+from streamcal.pipeline.record import GRID_SUFFIX, NAME, Entry, Record
 
 _SUFFIXES = re.compile(r"(\.(fits?|fts))?(\.(fz|gz|bz2|xz))*$", re.IGNORECASE)
 _LONGEST_NAME = 200  # bytes, which leaves room for a number and a suffix
 
 
-def without_outputs(images: Any, record: Record) -> list[Any]:
-    """The inputs, less the record's own grids, which a folder of images may have come to hold."""
-    own = {(record.folder / entry.files[1]).resolve() for entry in record.entries if entry.store}
+def without_outputs(images: Any) -> list[Any]:
+    """The inputs, less the grids of any run of `psf`, which a folder of images may have come to hold."""
+
+    def is_output(path: Path) -> bool:
+        return path.name.endswith(GRID_SUFFIX) and path.with_name(NAME).exists()
+
     kept: list[Any] = []
     for given in [images] if isinstance(images, str | os.PathLike) or is_image(images) else images:
         is_folder = isinstance(given, str | os.PathLike) and Path(given).is_dir()
-        kept += (
-            [one for one in find_images(given) if Path(str(one)).resolve() not in own]
-            if is_folder
-            else [given]
-        )
+        kept += [one for one in find_images(given) if not is_output(Path(str(one)))] if is_folder else [given]
     return kept
 
 
@@ -100,12 +99,10 @@ class Spool:
     def close(self) -> None:
         self._file.close()
 
-    def keep(self, entry: Entry, frame: Frame, colour: str | None) -> Waiting:
+    def keep(self, entry: Entry, frame: Frame) -> Waiting:
         names = pa.repeat(entry.image, frame.sources.num_rows)
         tables = [frame.sources.add_column(0, "image", names)]
         if frame.windows is not None:
-            if colour is not None:
-                _check_colour(frame.windows, colour)
             tables.append(pa.Table.from_batches([frame.windows]))
         slim = replace(frame, sources=frame.sources.schema.empty_table(), windows=None)
         return Waiting(entry, slim, self, tuple(self._write(tables)))
@@ -123,7 +120,21 @@ class Spool:
             yield self._file.seek(0, os.SEEK_END), self._file.write(sink.getvalue())
 
 
+def with_colours(frame: Frame, colour: str | None) -> Frame:
+    """Only the stars that have a colour count."""
+    if colour is None or frame.windows is None:
+        return frame
+    _check_colour(frame.windows, colour)
+    is_known = np.isfinite(frame.windows[colour].cast(pa.float64()).to_numpy(zero_copy_only=False))
+    if not is_known.any():
+        return replace(frame, windows=None, n_stars=0, doubts=(f"None has a `{colour}` in the catalogue.",))
+    is_reserved = frame.windows["reserved"].to_numpy(zero_copy_only=False)
+    return replace(frame, n_stars=int(np.count_nonzero(is_known & ~is_reserved)))
+
+
 def _check_colour(windows: pa.RecordBatch, colour: str) -> None:
+    if colour in ("phase", "signal"):
+        raise StreamcalError(f"--colour {colour}: that name has a meaning of its own. Rename the column.")
     names = windows.schema.names
     others = names[names.index("reserved") + 1 :]  # the catalogue's
     if colour not in others:

@@ -224,7 +224,7 @@ def _with_colour(camera: Camera, name: str, frames: Sequence[Waiting]) -> Camera
 
 def _stars(camera: Camera, one: Waiting, most: int | None = None) -> Stars:
     if not len(stars := Stars.of(one.windows(), camera.dependences, camera.interval, most)):
-        raise StreamcalError(f"{one.entry.image}: none of its stars has a colour. Check the catalogue.")
+        raise StreamcalError(f"{one.entry.image}: none of its stars stands above the sky. Check the image.")
     return stars
 
 

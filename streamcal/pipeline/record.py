@@ -18,7 +18,18 @@ from streamcal.outputs import save
 from streamcal.windows import TableWriter
 
 FORMAT_VERSION = 1
+GRID_SUFFIX = "-grid.fits"
 NAME, WINDOWS, SOURCES = "psf.json", "windows.parquet", "sources.parquet"
+_FRAMES = pa.schema(
+    [
+        *((name, pa.string()) for name in ("image", "name", "store", "unit")),
+        ("time", pa.float64()),
+        ("n_used", pa.int64()),
+        *((name, pa.float64()) for name in ("fwhm", "chi2", "misfit")),
+        *((name, pa.string()) for name in ("status", "poor_fit")),
+        ("doubts", pa.list_(pa.string())),
+    ]
+)
 
 
 @dataclass
@@ -59,7 +70,7 @@ class Entry:
 
     @property
     def files(self) -> tuple[str, str]:
-        return f"{self.name}.psf", f"{self.name}-grid.fits"
+        return f"{self.name}.psf", self.name + GRID_SUFFIX
 
 
 @dataclass
@@ -113,6 +124,16 @@ class Record:
 
     def of_store(self, store: int) -> list[Entry]:
         return [entry for entry in self.entries if entry.store == store]
+
+    def frames(self, entries: Iterable[Entry]) -> pa.Table:
+        rows = []
+        for entry in entries:
+            row = {name: getattr(entry, name) for name in ("image", "name", "chi2", "misfit", "doubts")}
+            if entry.fit is not None:
+                store = self.path("cal", entry.store).name
+                row |= entry.fit | {"store": store, "unit": entry.unit, "time": entry.time}
+            rows.append(row)
+        return pa.Table.from_pylist(rows, _FRAMES)
 
     def rows(self, table: str, entries: Iterable[Entry]) -> Iterator[pa.RecordBatch]:
         """The entries' rows of `WINDOWS` or `SOURCES`. One row group is held at a time."""

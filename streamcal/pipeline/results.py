@@ -15,17 +15,6 @@ from streamcal.solution import Solution
 from streamcal.store.public import Store
 from streamcal.store.reader import Reader
 
-_FRAMES = pa.schema(
-    [
-        *((name, pa.string()) for name in ("image", "name", "store", "unit")),
-        ("time", pa.float64()),
-        ("n_used", pa.int64()),
-        *((name, pa.float64()) for name in ("fwhm", "chi2", "misfit")),
-        *((name, pa.string()) for name in ("status", "poor_fit")),
-        ("doubts", pa.list_(pa.string())),
-    ]
-)
-
 
 class Results:
     """The PSFs in a folder, those of earlier runs included.
@@ -49,14 +38,7 @@ class Results:
 
     def frames(self) -> pa.Table:
         """One row an image or chip. `chi2` and `misfit` are cross-validated, and `fwhm` is at the centre."""
-        rows = []
-        for entry in self._record.entries:
-            row = {name: getattr(entry, name) for name in ("image", "name", "chi2", "misfit", "doubts")}
-            if entry.fit is not None:
-                store = self._record.path("cal", entry.store).name
-                row |= entry.fit | {"store": store, "unit": entry.unit, "time": entry.time}
-            rows.append(row)
-        return pa.Table.from_pylist(rows, _FRAMES)
+        return self._record.frames(self._record.entries)
 
     def solution(self, image: str | os.PathLike[str] | int | None = None) -> Solution:
         """For a file's name, or a `name`, `image` or row of `frames`. Leave it out if there is only one."""

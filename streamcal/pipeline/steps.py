@@ -18,7 +18,7 @@ from streamcal.images.settings import Settings
 from streamcal.images.survey import Survey
 from streamcal.outputs import STORE_MANIFEST, check_outputs, unwritable
 from streamcal.pipeline import finishing
-from streamcal.pipeline.intake import Spool, keys_of, new_entry, without_outputs
+from streamcal.pipeline.intake import Spool, keys_of, new_entry, with_colours, without_outputs
 from streamcal.pipeline.planning import Planner, relabelled
 from streamcal.pipeline.record import NAME, SOURCES, WINDOWS, Entry, Record
 from streamcal.pipeline.results import summary
@@ -42,7 +42,7 @@ class Job:
     progress: Progress | None
 
     def run(self, images: Any, options: dict[str, Any], with_report: bool) -> Record:
-        survey = Survey(without_outputs(images, Record.read(self.folder)), **_with_all_chips(options))
+        survey = Survey(without_outputs(images), **_with_all_chips(options))
         self._check_folder(survey)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*They will share one solution")  # here, they will not
@@ -118,8 +118,9 @@ class Job:
             for entry, frame in zip(
                 entries, survey.frames(images, known, self.threads, self.scheduler), strict=True
             ):
-                entry.doubts += _doubts(frame)
-                waiting.append(spool.keep(entry, drawn.add(frame), self.colour))
+                usable = with_colours(drawn.add(frame), self.colour)
+                entry.doubts += _doubts(usable)
+                waiting.append(spool.keep(entry, usable))
                 advance(1)
             starry = [one for one in waiting if one.frame.n_stars]
             if not starry and not record.stores:

@@ -80,6 +80,8 @@ def test_a_colour_term_takes_out_the_trend_of_size_with_colour(tmp_path, figure)
     results = psf(image, tmp_path, catalogue=catalogue, colour="g-r")
     assert abs(figure("with", slope(results))) < 0.4
     assert worst_error(results.solution(), lambda x, y: moffat(2.8 * 1.02), **{"g-r": 0}) < 0.015
+    with pytest.raises(streamcal.StreamcalError, match="Rename the column"):
+        psf(image, catalogue=catalogue.rename_columns(["x", "y", "phase"]), colour="phase")
     with pytest.raises(streamcal.StreamcalError, match="Did you mean `g-r`"):
         psf(image, catalogue=catalogue, colour="g_r")
     assert "Give that too" in cli("psf", "a.fits", "-o", tmp_path, "--colour", "g-r", status=2).stderr
@@ -107,3 +109,20 @@ def test_the_files_of_a_drift_scan_lie_along_the_images_axes(scan, tmp_path):
         )
         true = tilted(x, y).drawImage(nx=15, ny=15, scale=1).array
         assert np.abs(found.array - true).max() < 0.025 * true.max()
+
+
+def test_a_frame_without_colours_costs_only_its_own_psf():
+    places = np.vstack([fields.lattice(4), fields.lattice(3, seed=1)])
+    catalogue = pa.table({"x": places[:, 0], "y": places[:, 1], "c": [*range(16), *[None] * 9]})
+    results = psf([frame(steady(), 4), frame(steady(), 3, seed=1)], catalogue=catalogue, colour="c")
+    assert results.frames()["status"].to_pylist() == ["ok", None] and "None has a `c`" in doubts(results)
+
+
+def test_filters_and_sizes_of_image_keep_their_own_models():
+    widths = {"a*": 2.8, "a[1]?": 4.0, "a1x": 2.0}
+    images = [frame(steady(fwhm), 4, seed, FILTER=name) for seed, (name, fwhm) in enumerate(widths.items())]
+    images.append(fits.PrimaryHDU(images[0].data[:150], frame(steady(), 1, 5, FILTER="a*").header))
+    results = psf(images)
+    assert results.frames()["store"].to_pylist() == ["cal"] * 3 + ["cal-2"]
+    for row, fwhm in enumerate([*widths.values(), 2.8]):
+        assert worst_error(results.solution(row), steady(fwhm), [(100, 100)]) < 0.02

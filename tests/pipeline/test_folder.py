@@ -102,7 +102,8 @@ def test_a_file_that_was_deleted_is_written_again_and_a_changed_image_is_new(gro
 
 def test_results_may_lie_among_the_images(night, tmp_path):
     shutil.copy(night / "frame0.fits", tmp_path)
-    assert len(psf(tmp_path, tmp_path).frames()) == len(psf(tmp_path, tmp_path).frames()) == 1
+    for output in (tmp_path, tmp_path, tmp_path / "another"):
+        assert len(psf(tmp_path, output).frames()) == 1
 
 
 def test_odd_and_equal_names_each_get_their_files(night, tmp_path):
@@ -121,7 +122,8 @@ def test_odd_and_equal_names_each_get_their_files(night, tmp_path):
     results = psf(tmp_path / "in", tmp_path / "psf", report=True)
     assert len(list((tmp_path / "psf").glob("*.psf"))) == len(names)
     assert results.solution(tmp_path / "in/b/x.fits").start > results.solution(tmp_path / "in/a/x.fits").start
-    assert "<i>" not in (tmp_path / "psf/report.html").read_text()
+    page = (tmp_path / "psf/report.html").read_text()
+    assert "<i>" not in page and "<td>ω &lt;b&gt;&amp;" in page
     assert len(psf(tmp_path / "in", tmp_path / "psf").frames()) == len(names)
 
 
