@@ -1,7 +1,7 @@
 """The size of a window, and the windows of the stars that were chosen."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -84,6 +84,23 @@ def cut_stars(sky: Sky, footprints: Array, match: Match, index: Array, kept: Arr
         starlight /= chequered(stamps.response, stamps.corners, size)
     places, fwhm = (index[kept], stamps.rows, stamps.columns, x, y), fwhm_of(sigma_of(shapes))
     return Stars(*places, fwhm, shapes[:, FLUX], pedestal, samples, stamps.variance, starlight)
+
+
+def joined(parts: list[Stars], is_kept: Array) -> Stars:
+    """The stars of the sources that are kept. Empties `parts` as it goes, so that none is held twice."""
+    names, n = (
+        [one.name for one in fields(Stars)],
+        sum(np.count_nonzero(is_kept[one.source]) for one in parts),
+    )
+    examples = (getattr(parts[0], name) for name in names)
+    stars = Stars(*(np.empty((n, *one.shape[1:]), one.dtype) for one in examples))
+    while parts:
+        part = parts.pop()
+        own = is_kept[part.source]
+        stop, n = n, n - np.count_nonzero(own)
+        for name in names:
+            getattr(stars, name)[n:stop] = getattr(part, name)[own]
+    return stars
 
 
 def _centroids(match: Match) -> Floats:

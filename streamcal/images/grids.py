@@ -11,6 +11,7 @@ import numpy as np
 
 from streamcal.arrays import Array, Floats
 
+_FILLED_CELLS = 8
 Box = tuple[slice, slice]
 Mapper = Callable[..., Iterator[Any]]  # `map`, or that of a pool of threads
 
@@ -59,7 +60,12 @@ class Surface:
     ) -> "Surface":
         """Fills the cells that are not `usable` from their neighbours, and takes out those that stand out."""
         values, known = np.where(usable, values, 0.0), usable
-        while known.any() and not known.all():
+        for step in itertools.count():
+            if known.all() or not known.any():
+                break
+            if step == _FILLED_CELLS:  # deep in a hole any value will do, and a step costs a whole pass
+                values = np.where(known, values, np.median(values[known]))
+                break
             total, count = _neighbourhoods(np.pad([values, known], ((0,), (1,), (1,)))).sum(axis=0)
             values, known = np.where(known, values, total / np.maximum(count, 1)), count > 0
         if min(values.shape) >= 3 and not may_stand_out:

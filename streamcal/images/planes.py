@@ -99,17 +99,18 @@ def flagged(hdu: Any, plane: int | None, telescope: str) -> Array:
     if stored.dtype.kind not in "iu":
         return np.asarray(stored != 0)
     flags = stored.astype(f"u{stored.itemsize}")
+    del stored  # a plane of flags may be as large as the image
     if files.number(hdu.header, "BZERO"):
-        flags ^= 1 << (8 * stored.itemsize - 1)
+        flags ^= 1 << (8 * flags.itemsize - 1)
     if telescope == "JWST":
-        return np.asarray(flags & _JWST_UNUSABLE != 0)
+        return np.asarray(np.bitwise_and(flags, _JWST_UNUSABLE, out=flags) != 0)
     sample, detected = flags[::7, ::7], files.keyword(hdu.header, "MP_DETECTED")
     bits = range(int(flags.max()).bit_length())
     # A flag on most of the image cannot mean that a pixel is of no use, unless it is the only flag.
     harmful = [
         bit for bit in bits if bit != detected and (len(bits) == 1 or np.mean(sample >> bit & 1) < 0.5)
     ]
-    return np.asarray(flags & sum(1 << bit for bit in harmful) != 0)
+    return np.asarray(np.bitwise_and(flags, sum(1 << bit for bit in harmful), out=flags) != 0)
 
 
 def named_plane(word: str, hdus: Any, number: int, plane: int | None) -> tuple[Array, str | None] | None:

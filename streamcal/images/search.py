@@ -99,7 +99,7 @@ def find_locus(
             best, doubts = wider, []
         else:
             doubts = doubts or [
-                "Its stars were found in only a part of the field. If the PSF changes too fast to be followed, "
+                "Its stars were found in only a part of the field. If its PSF changes too fast to follow, "
                 "the others were taken for galaxies. Check them with --regions, and give --catalogue."
             ]
     if best is not None and (is_listed or _may_be_stars(best, np.count_nonzero(others))):
@@ -261,7 +261,7 @@ def _measured(locus: Locus, sample: _Sample) -> _Crowd:
 
 
 def _is_local(crowd: _Crowd, sample: _Sample, others: Array) -> bool:
-    """Whether the sources left out keep to their own part of the field. Galaxies would lie among the stars."""
+    """Whether the sources left out keep to their own part of the field, as galaxies would not."""
     n_out = np.count_nonzero(is_out := others & ~crowd.members)
     if min(n_out, crowd.n) < 3 or not 0.2 * crowd.n < n_out < 3 * crowd.n:
         return False

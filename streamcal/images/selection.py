@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamcal._ext.sources import FLUX, XX, YY, X, Y
 from streamcal.arrays import Array, Floats
-from streamcal.images.cutting import Stars, cut_stars, window_size, working_half
+from streamcal.images.cutting import Stars, cut_stars, joined, window_size, working_half
 from streamcal.images.detection import Sources, fwhm_of, sigma_of
 from streamcal.images.frames import Served
 from streamcal.images.grids import Mapper
@@ -96,10 +96,7 @@ class Selection:
         n_chunks = math.ceil(len(index) / max(_CHUNK_PIXELS // (2 * half + 1) ** 2, 1))
         parts = list(each(judged, np.array_split(index, n_chunks)))
         self._judge_shapes(locus, template.photons)
-        kept = [(part, self._running[part.source]) for part in parts]
-        stars = Stars(
-            *(np.concatenate([getattr(part, one.name)[own] for part, own in kept]) for one in fields(Stars))
-        )
+        stars = joined(parts, self._running)
         mosaic = None if response is None else tuple(response.tolist())
         return Choice(stars, need, template.photons, mosaic) if len(stars.source) else None
 

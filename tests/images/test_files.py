@@ -87,6 +87,15 @@ def test_an_image_without_stars_names_the_cause(scene, change, options, words):
         streamcal.extract(change(scene.image), **options)
 
 
+@pytest.mark.parametrize(("cards", "harmless"), [({}, 4), ({"TELESCOP": "JWST"}, 4), ({}, 1 << 31)])
+def test_a_plane_of_flags_masks_only_what_is_harmful(scene, cards, harmless):
+    flags, star = np.full(scene.shape, harmless, "u4"), scene.stars[7]
+    flags[round(star.imag), round(star.real)] |= 1
+    hdus = fits.HDUList([fits.PrimaryHDU(scene.image, fits.Header(cards)), fits.ImageHDU(flags, name="DQ")])
+    result, plain = streamcal.extract(hdus), streamcal.extract(scene.image)
+    assert (len(result), result.counts["masked"]) == (len(plain) - 1, 1)
+
+
 def test_a_clouded_frame_is_passed_over_with_a_warning(scene):
     with pytest.warns(streamcal.StreamcalWarning, match="image 0: It has no usable star"):
         windows = windows_of([Scene(2).exposed(), scene.image])
