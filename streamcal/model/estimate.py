@@ -222,7 +222,7 @@ def fine_images(model: Model, amplitudes: Floats, windows: Windows, oversample: 
         raise StreamcalError(f"`oversample` is {oversample}. Give a whole number up to {MAX_OVERSAMPLE}.")
     size = amplitudes[0].size * model.spec.geometry.size * oversample**2 if len(windows) else 0
     if model.spec.exposure is None and len(windows) >= _MANY_IMAGES and size <= _MOST_KEPT_POINTS:
-        return np.einsum("nk,k...->n...", amplitudes[:, :, 0], _component_images(model, oversample))
+        return np.tensordot(amplitudes[:, :, 0], _component_images(model, oversample), 1)
     return _fine_images(model, amplitudes, windows, oversample)
 
 

@@ -120,7 +120,7 @@ def test_a_solution_hands_out_photutils_and_galsim_objects(curved):
 def test_a_grid_needs_no_dependence_in_the_model(tmp_path):
     constant = staring([{}], count=20)
     constant.export(tmp_path / "grid.fits", grid={"x": 3, "y": (10, 20, 3)})
-    np.testing.assert_array_equal(fits.getdata(tmp_path / "grid.fits"), [constant.image()] * 9)
+    np.testing.assert_allclose(fits.getdata(tmp_path / "grid.fits"), [constant.image()] * 9, rtol=1e-12)
 
 
 def test_what_a_format_cannot_hold_is_refused(gaia, curved, tmp_path):

@@ -51,7 +51,7 @@ def scanner_page(scanner):
 def test_the_page_has_every_part_and_nothing_to_fetch(gaia):
     page = report("--store", gaia, gaia.parent / "windows.parquet")
     figures = ["Profile", "What it depends on", "Over time", "Reserved stars", "Median residuals"]
-    assert re.findall(r'alt="(.*?)"', page) == ["All units", *figures, *figures]
+    assert re.findall(r'alt="(.*?)"', page) == ["All units", *figures * 2, "Size and shape residuals"]
     assert "<h4>FOV1 WC0 NOGATE</h4>" in page
     assert f"<code>outlier</code></td><td>{account(gaia)['rejected']['outlier']}</td>" in page
     assert all(target.startswith(("#", "data:")) for target in re.findall(r'(?:src|href)="(.*?)"', page))
@@ -84,7 +84,7 @@ def test_the_page_works_in_a_browser(scanner, scanner_page, tmp_path):
     ).stdout
     found = json.loads(html.unescape(dom.decode().split("FOUND")[-2]))
     assert (found["title"], found["scripts"], found["headings"]) == ("cal · streamcal", 1, [NAME])
-    assert len(found["images"]) == 6 and min(found["images"]) > 500
+    assert len(found["images"]) == 8 and min(found["images"]) > 500
     assert found["deadLinks"] == found["fetched"] == 0 and found["overflow"] <= 0
     solution = streamcal.Store(scanner).solution(NAME)
     assert found["before"] == [f"{NAME}: {solution.chi2 / solution.dof:.3f}, {solution.status}"]
