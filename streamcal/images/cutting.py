@@ -1,6 +1,7 @@
 """The size of a window, and the windows of the stars that were chosen."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -86,21 +87,25 @@ def cut_stars(sky: Sky, footprints: Array, match: Match, index: Array, kept: Arr
     return Stars(*places, fwhm, shapes[:, FLUX], pedestal, samples, stamps.variance, starlight)
 
 
-def joined(parts: list[Stars], is_kept: Array) -> Stars:
-    """The stars of the sources that are kept. Empties `parts` as it goes, so that none is held twice."""
-    names, n = (
-        [one.name for one in fields(Stars)],
-        sum(np.count_nonzero(is_kept[one.source]) for one in parts),
-    )
-    examples = (getattr(parts[0], name) for name in names)
-    stars = Stars(*(np.empty((n, *one.shape[1:]), one.dtype) for one in examples))
-    while parts:
-        part = parts.pop()
-        own = is_kept[part.source]
-        stop, n = n, n - np.count_nonzero(own)
-        for name in names:
-            getattr(stars, name)[n:stop] = getattr(part, name)[own]
-    return stars
+def joined(parts: Iterable[Stars], most: int) -> Stars:
+    """Copies each part as it comes, so that a large frame's windows are never held twice."""
+    wholes: list[Array] = []
+    n = 0
+    for part in parts:
+        arrays = [getattr(part, one.name) for one in fields(Stars)]
+        wholes = wholes or [np.empty((most, *one.shape[1:]), one.dtype) for one in arrays]
+        for whole, one in zip(wholes, arrays, strict=True):
+            whole[n : n + len(one)] = one
+        n += len(part.source)
+    return Stars(*(whole[:n] for whole in wholes))
+
+
+def thinned(stars: Stars, is_kept: Array) -> Stars:
+    """In place, for the same reason."""
+    arrays, n = [getattr(stars, one.name) for one in fields(Stars)], np.count_nonzero(is_kept)
+    for one in arrays:
+        one[:n] = one[is_kept]
+    return Stars(*(one[:n] for one in arrays))
 
 
 def _centroids(match: Match) -> Floats:

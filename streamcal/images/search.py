@@ -91,20 +91,21 @@ def find_locus(
         everything = everything[~np.any([_is_made_of(one, everything.points) for one in found], axis=0)]
     others = ~np.any([sample.is_sharp, *(crowd.members for crowd in crowds if crowd.is_defect)], axis=0)
     crowds = [one for one in crowds if not one.is_defect and _is_credible(one, sample.points, others)]
+    n_others = int(np.count_nonzero(others))
     best, doubts = _likeliest(crowds, sample) if crowds else (None, [])
     if best is not None and _is_local(best, sample, others):
         wholes = [one for one in crowds if one.members[best.members].mean() > 0.8]
         wider = max(wholes, key=lambda crowd: crowd.n)
-        if wider.n > 1.15 * best.n and _may_be_stars(wider, np.count_nonzero(others)):
+        if wider.n > 1.15 * best.n and _may_be_stars(wider, n_others):
             best, doubts = wider, []
         else:
             doubts = doubts or [
                 "Its stars were found in only a part of the field. If its PSF changes too fast to follow, "
                 "the others were taken for galaxies. Check them with --regions, and give --catalogue."
             ]
-    if best is not None and (is_listed or _may_be_stars(best, np.count_nonzero(others))):
+    if best is not None and (is_listed or _may_be_stars(best, n_others)):
         return Finding(best.locus, defects, doubts or _doubts(best, sample.points, others, is_listed))
-    if others.any() and (is_listed or np.count_nonzero(others) <= _FEW):
+    if others.any() and (is_listed or n_others <= _FEW):
         smallest = np.argmin(np.where(others, sample.points.values[:, 0], np.inf))
         doubt = "It has too few sources to tell stars from galaxies, so the smallest are taken."
         locus = follow(sample.points, np.arange(len(others)) == smallest)
@@ -262,7 +263,7 @@ def _measured(locus: Locus, sample: _Sample) -> _Crowd:
 
 def _is_local(crowd: _Crowd, sample: _Sample, others: Array) -> bool:
     """Whether the sources left out keep to their own part of the field, as galaxies would not."""
-    n_out = np.count_nonzero(is_out := others & ~crowd.members)
+    n_out = int(np.count_nonzero(is_out := others & ~crowd.members))
     if min(n_out, crowd.n) < 3 or not 0.2 * crowd.n < n_out < 3 * crowd.n:
         return False
     index = np.flatnonzero(is_out | crowd.members)

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamcal._ext.sources import FLUX, XX, YY, X, Y
 from streamcal.arrays import Array, Floats
-from streamcal.images.cutting import Stars, cut_stars, joined, window_size, working_half
+from streamcal.images.cutting import Stars, cut_stars, joined, thinned, window_size, working_half
 from streamcal.images.detection import Sources, fwhm_of, sigma_of
 from streamcal.images.frames import Served
 from streamcal.images.grids import Mapper
@@ -94,9 +94,9 @@ class Selection:
             return cut_stars(self._sky, sources.footprints, match, chunk, self._running[chunk], size)
 
         n_chunks = math.ceil(len(index) / max(_CHUNK_PIXELS // (2 * half + 1) ** 2, 1))
-        parts = list(each(judged, np.array_split(index, n_chunks)))
+        stars = joined(each(judged, np.array_split(index, n_chunks)), len(index))
         self._judge_shapes(locus, template.photons)
-        stars = joined(parts, self._running)
+        stars = thinned(stars, self._running[stars.source])
         mosaic = None if response is None else tuple(response.tolist())
         return Choice(stars, need, template.photons, mosaic) if len(stars.source) else None
 
