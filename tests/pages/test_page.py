@@ -87,8 +87,9 @@ def test_the_page_works_in_a_browser(scanner, scanner_page, tmp_path):
     assert len(found["images"]) == 8 and min(found["images"]) > 500
     assert found["deadLinks"] == found["fetched"] == 0 and found["overflow"] <= 0
     solution = streamcal.Store(scanner).solution(NAME)
-    assert found["before"] == [f"{NAME}: {solution.chi2 / solution.dof:.3f}, {solution.status}"]
-    assert found["after"] == [f"{NAME}: {trends.Point.of(solution).fwhm[0]:.3f}, {solution.status}"]
+    verdict = solution.status + ", poor fit" * bool(solution.poor_fit)
+    assert found["before"] == [f"{NAME}: {solution.chi2 / solution.dof:.3f}, {verdict}"]
+    assert found["after"] == [f"{NAME}: {trends.Point.of(solution).fwhm[0]:.3f}, {verdict}"]
 
 
 def test_widths_and_shifts_are_those_of_the_true_profile(scanner):
