@@ -22,7 +22,7 @@ NIGHT = DATA / "images" / "night"
 _FILTER = "CONV NORM\n1 2 1\n2 4 2\n1 2 1\n"
 # What PSFEx needs of a catalogue.
 _COLUMNS = "X_IMAGE Y_IMAGE FLUX_RADIUS FLUX_APER(1) FLUXERR_APER(1) ELONGATION FLAGS SNR_WIN VIGNET(25,25)"
-_N_REPEATS, _N_PEER_FRAMES, _LONG_NIGHT = 3, 2, 8
+_N_REPEATS, _N_PEER_FRAMES, _LONG_NIGHT = 3, 2, 5
 
 
 def run(folder: Path, *arguments: object) -> None:
