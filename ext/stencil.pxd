@@ -33,7 +33,7 @@ cdef class Sampling:
 
 cdef class Stencil:
     cdef Sampling sampling
-    cdef int n_out, n_taps, first_al, first_ac, count_al, count_ac
+    cdef int n_taps, first_al, first_ac, count_al, count_ac
     cdef double[::1] weights
     cdef int[::1] taps
     cdef double[:, ::1] nodes

@@ -112,19 +112,17 @@ cdef class Stencil:
         """Fill weights (count_al, count_ac, n_tau, n_out).
 
         weights[a, b, t] = Σ_k node_weights[k, t] f_a(u_k) g_b(v_k), with f and g the five quartic B-splines
-        that reach a node. The outputs are the value, then its derivatives by source_al, source_ac and
-        ac_rate.
+        that reach a node. The outputs are the value and, in 1D, its derivative by source_al.
         """
         cdef int n_nodes = self.place_nodes(al, ac, al_rate, ac_rate), n_tau = self.sampling.n_tau
         cdef int width = 5 if self.sampling.n_ac > 1 else 1, k, a, b, t, cell_al, cell_ac
-        cdef double[5] f, g, df, dg
+        cdef double[5] f, g, df
         cdef double weight
         cdef double* out
         self.bound(n_nodes)
-        self.n_out = n_out
         memset(&self.weights[0], 0, sizeof(double) * self.count_al * self.count_ac * n_tau * n_out)
 
-        g[0], dg[0], cell_ac = 1, 0, 2
+        g[0], cell_ac = 1, 2
         for k in range(n_nodes):
             cell_al = <int>self.nodes[k, NODE_AL]
             quartic(self.nodes[k, NODE_AL] - cell_al, f)
@@ -133,8 +131,6 @@ cdef class Stencil:
             if width > 1:
                 cell_ac = <int>self.nodes[k, NODE_AC]
                 quartic(self.nodes[k, NODE_AC] - cell_ac, g)
-                if n_out > 2:
-                    quartic_slope(self.nodes[k, NODE_AC] - cell_ac, dg)
             for a in range(5):
                 out = &self.weights[
                     ((cell_al - 2 - self.first_al + a) * self.count_ac + cell_ac - 2 - self.first_ac)
@@ -154,10 +150,6 @@ cdef class Stencil:
                         out[0] += weight * f[a] * g[b]
                         if n_out > 1:
                             out[1] -= weight * df[a] * g[b]
-                        if n_out > 2:
-                            out[2] -= weight * f[a] * dg[b]
-                        if n_out > 3:
-                            out[3] += weight * f[a] * dg[b] * self.nodes[k, NODE_LAG]
                         out += n_out
 
     cdef void list_taps(self, int stride, bint by_plane) noexcept nogil:
