@@ -99,3 +99,10 @@ def test_a_store_remembers_that_the_background_is_fitted(tmp_path):
         "run", saved(raised[:100], tmp_path / "a.parquet"), "--store", tmp_path / "cal", "--fit", "background"
     )
     assert streamcal.run(raised[100:], tmp_path / "cal").used > 90
+
+
+def test_a_store_serves_as_its_own_path(tmp_path):
+    table = simulated(LSF, 60, (4400, 4402))
+    streamcal.run(table[:60], tmp_path / "cal")
+    assert streamcal.run(table[60:], streamcal.Store(tmp_path / "cal")).read == 60
+    assert streamcal.replay(table, streamcal.Store(tmp_path / "cal")).read == 120

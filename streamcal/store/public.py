@@ -26,6 +26,10 @@ class Store:
     def __reduce__(self) -> tuple[Any, ...]:
         return Store, (self._absolute_path,)
 
+    def __fspath__(self) -> str:
+        """So that it serves wherever a store's path does."""
+        return str(self._absolute_path)
+
     def __repr__(self) -> str:
         reader = self._reader
         return (
