@@ -19,6 +19,7 @@ from streamcal.solving.witnesses import Findings
 _LEAST_SIGNAL_TO_NOISE = 5
 # About this share of the pilot's misfit, which is never taken as less than the least, imitates each error.
 _IMITATED, _LEAST_MISFIT = 0.5, 0.002
+_UNSHARED = 0.15  # the share of it that sets one window's width apart from the others'
 # Locations that scatter by less do no harm, and a shift that is stiffer than the optics' gives as much.
 _LEAST_PIXELS = 0.003
 # An offset of the samples is left alone while it is under this share of their mean peak.
@@ -82,6 +83,11 @@ class Survey:
         # A window that is not as wide as the pilot gets a wrong flux and background from it.
         widths = np.sum(self._fits.values[:, WIDTH_AL:] ** 2 / self._noise[:, WIDTH_AL:], axis=1)
         self._noise[:, FLUX:WIDTH_AL] *= np.maximum(_IMITATED * widths, 1)[:, None]
+        # Widths are only compared with each other, and the basis's misfit drops out of that. An error floor
+        # says that the stars differ among themselves too.
+        if not noise.error_floor:
+            factor = 1 + _UNSHARED**2 * misfit * power
+            self._noise[:, WIDTH_AL:] = self._fits.variances[:, WIDTH_AL:] * factor[:, None]
         self._noise[:, self._axes] += _LEAST_PIXELS**2
         self._noise[:, FLUX] /= self._flux**2
         self._least_offset = _LEAST_OFFSET * self._fits.peak.sum() / max(len(self._index), 1)

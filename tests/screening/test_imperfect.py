@@ -88,6 +88,14 @@ def test_pairs_are_rejected_and_single_stars_kept(tmp_path):
     assert (rejects.reason == "too_wide").mean() > 0.9
 
 
+@pytest.mark.parametrize("unit", [PSF, "FOV2-ROW5-AF3-WC0-GATE4"])
+def test_in_2d_the_misfit_of_the_shipped_basis_hides_no_pairs(unit):
+    clean = stars(unit, 800)
+    (alone, singles), (paired, counts) = newest(clean), newest(stars(unit, 800, pairs=0.2))
+    assert not singles.rejected and counts.rejected["too_wide"] > 80
+    assert error(paired, clean[:100]) < 1.05 * error(alone, clean[:100])
+
+
 def test_the_origin_is_as_good_as_the_locations_allow_and_its_error_says_so():
     """The reference is the regression of the locations' errors on the shift's six terms."""
     clean, rng = simulated(LSF, 400, (4400, 4404), evolution=0), np.random.default_rng(0)
