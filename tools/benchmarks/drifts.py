@@ -1,44 +1,29 @@
-"""What `--trend`, `replay` and `--time-constant auto` cost. docs/performance.md holds the current figures.
-
-    python tools/benchmark_drifts.py [SECTION...]
+"""What `--trend`, `replay` and `--time-constant auto` cost.
 
 Each command runs in a process of its own. Times are of the processor, less those of starting up.
 """
 
 import functools
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
-from harness import LSF, NOGATE, run_sections, simulated, table
 
-# A child's peak would count this process's pages from before its exec, so a small one stands between.
-_MEASURE = (
-    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True);"
-    "use = resource.getrusage(resource.RUSAGE_CHILDREN); print(use.ru_utime + use.ru_stime, use.ru_maxrss)"
-)
+from benchmarks.harness import LSF, NOGATE, simulated, table, usage
+
 _DRIFT = "--evolution", 0.4  # enough for the slope to be fitted, which is the dearer case
-
-
-def _usage(*arguments: object) -> tuple[float, float]:
-    """Seconds, and peak megabytes, of Python with these arguments."""
-    line = [sys.executable, "-c", _MEASURE, sys.executable, *map(str, arguments)]
-    seconds, peak = map(float, subprocess.run(line, check=True, stdout=subprocess.PIPE).stdout.split())
-    return seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
 @functools.cache
 def _start_up() -> float:
-    return min(_usage("-c", "import streamcal.cli, streamcal.live.engine")[0] for _ in range(3))
+    return min(usage("-c", "import streamcal.cli, streamcal.live.engine")[0] for _ in range(3))
 
 
 def measured(store: Path, *arguments: object) -> tuple[float, float]:
     """Seconds and peak megabytes of a command into a new store."""
     shutil.rmtree(store, ignore_errors=True)
-    seconds, peak = _usage("-m", "streamcal", *arguments, "--store", store)
+    seconds, peak = usage("-m", "streamcal", *arguments, "--store", store)
     return seconds - _start_up(), peak
 
 
@@ -73,7 +58,7 @@ def trend(folder: Path) -> None:
     table("The trend, best of two", header, rows)
 
 
-def cap(folder: Path) -> None:
+def trend_memory(folder: Path) -> None:
     source = simulated(folder / "many.parquet", "FOV?-ROW2-AF?-WC0-NOGATE", 100, 3, *_DRIFT)
     rows = [
         [memory, f"{measured(folder / 'cal', 'run', source, '--trend', '--memory', memory)[1]:,.0f}"]
@@ -106,9 +91,3 @@ def replay(folder: Path) -> None:
         seconds, peak = measured(into, "replay", *arguments)
         rows.append([name, f"{seconds:.1f}", f"{peak:.0f}"])
     table("Replays of shuffled windows", ["", "Seconds", "Peak MB"], rows)
-
-
-SECTIONS = {"trend": trend, "trend-memory": cap, "replay": replay}
-
-if __name__ == "__main__":
-    run_sections(__doc__, SECTIONS)

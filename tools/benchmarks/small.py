@@ -1,11 +1,5 @@
-"""The speed of small jobs, as ratios to baselines in the same run. docs/performance.md holds the figures.
+"""Small jobs. Times are of the processor, so that neither a busy machine nor a slow disk shows in them."""
 
-    python tools/benchmark_small.py [SECTION...]
-
-Times are of the processor, so that neither a busy machine nor a slow disk shows in them.
-"""
-
-import resource
 import shutil
 import subprocess
 import sys
@@ -18,23 +12,14 @@ from unittest import mock
 import numpy as np
 import pyarrow.parquet as pq
 import scipy.linalg
-from harness import LSF, command, run_sections, simulated, table
 
 import streamcal
+from benchmarks.harness import LSF, busy_seconds, command, simulated, table
 from streamcal.ledger.book import Ledger
 from streamcal.process import single_threaded_blas
 
 # Two devices, whose units come in the same mix as the whole focal plane's.
 _SOME_UNITS = "FOV1-ROW2-AF[45]-*"
-
-
-def busy_seconds(work: Callable[..., object], *arguments: object) -> float:
-    def now() -> float:
-        return time.process_time() + sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-
-    began = now()
-    work(*arguments)
-    return now() - began
 
 
 def dense_seconds(n_rows: int, n_parameters: int) -> float:
@@ -80,7 +65,7 @@ def interval(folder: Path) -> None:
     table("An interval of 50 LSF windows, committed", ["ms", "`dtpqrt` on its 900 rows", "Ratio"], [row])
 
 
-def plane(folder: Path) -> None:
+def revolution(folder: Path) -> None:
     source, store = simulated(folder / "some.parquet", _SOME_UNITS, 50, 4), folder / "some"
     options = "--memory", "100MB", "--keep-covariance", 1
     dense = dense_seconds(1044, 1044)
@@ -119,9 +104,3 @@ def ledger(folder: Path) -> None:
     table(
         "The share of a run that goes to knowing its rows", ["120,000 LSF windows", "One file", "Six"], rows
     )
-
-
-SECTIONS = {"start-up": start_up, "interval": interval, "plane": plane, "ledger": ledger}
-
-if __name__ == "__main__":
-    run_sections(__doc__, SECTIONS)

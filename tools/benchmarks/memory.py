@@ -1,42 +1,23 @@
-"""Memory, disk and the cost of a whole focal plane. docs/performance.md holds the current figures.
-
-    python tools/benchmark_memory.py [SECTION...]
-
-It needs about 20 GB of scratch space in TMPDIR.
-"""
+"""Memory, disk and the cost of a whole focal plane. It needs about 20 GB of scratch space in TMPDIR."""
 
 import functools
 import os
 import shutil
-import subprocess
-import sys
 import time
 from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
-from harness import LSF, PSF, run_sections, seconds, simulated, table
 
 import streamcal
-
-# A child's peak would count this process's pages from before its exec, so a small one stands between.
-_MEASURE = (
-    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True);"
-    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-)
+from benchmarks.harness import LSF, PSF, seconds, simulated, table, usage
 
 
 def measured_run(source: Path, store: Path, *options: str) -> tuple[float, float]:
-    """Peak megabytes and seconds of a run into a new store, in a process of its own."""
+    """Peak megabytes and seconds by the clock of a run into a new store, in a process of its own."""
     shutil.rmtree(store, ignore_errors=True)
-    run, began = (
-        [sys.executable, "-m", "streamcal", "run", str(source), "--store", str(store), *options],
-        time.perf_counter(),
-    )
-    peak = int(
-        subprocess.run([sys.executable, "-c", _MEASURE, *run], check=True, stdout=subprocess.PIPE).stdout
-    )
-    return peak * (1 if sys.platform == "darwin" else 1024) / 1e6, time.perf_counter() - began
+    began = time.perf_counter()
+    return usage("-m", "streamcal", "run", source, "--store", store, *options)[1], time.perf_counter() - began
 
 
 def megabytes(folder: Path) -> float:
@@ -92,7 +73,3 @@ def plane(folder: Path) -> None:
     capped, free = (pq.read_table(folder / memory / "solutions") for memory in ("1GB", "20GB"))
     verdict = "equal" if capped == free else "NOT EQUAL"
     print(f"\n{len(capped):,} solutions; with and without the cap they are {verdict}.")
-
-
-if __name__ == "__main__":
-    run_sections(__doc__, {section.__name__: section for section in (embedded, length, plane)})

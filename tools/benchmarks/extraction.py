@@ -1,8 +1,4 @@
-"""Time and memory of `streamcal extract` on simulated frames.
-
-area     frames of 2,500² to 10,000² pixels, each in a process of its own
-threads  a night on one thread, on two, and on two Dask workers
-"""
+"""Time and memory of `streamcal extract` on simulated frames."""
 
 import subprocess
 import sys
@@ -11,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 from astropy.io import fits
-from harness import run_sections, seconds, table
 
 import streamcal
+from benchmarks.harness import seconds, table
 
 TILE = 1250
 # The child reports its own peak: the system's count for children would start from this process's.
@@ -38,7 +34,7 @@ def starry(side: int, n_stars: int, seed: int) -> np.ndarray:
     return rng.poisson(image[12:-13, 12:-13]).astype(np.float32)
 
 
-def area(scratch: Path) -> None:
+def extract_area(scratch: Path) -> None:
     tile, rows, first = starry(TILE, 1500, 0), [], None
     for count in (2, 4, 8):
         fits.writeto(scratch / "frame.fits", np.tile(tile, (count, count)), overwrite=True)
@@ -53,7 +49,7 @@ def area(scratch: Path) -> None:
     table("One frame", ["Pixels", "Windows", "CPU seconds", "Time a pixel, over the first", "Peak MB"], rows)
 
 
-def threads(scratch: Path) -> None:
+def extract_threads(scratch: Path) -> None:
     import dask
     from distributed import Client
 
@@ -78,9 +74,3 @@ def threads(scratch: Path) -> None:
             ["On", "Seconds", "Speed-up"],
             [[way, f"{taken:.2f}", f"{rows[0][1] / taken:.2f} ×"] for way, taken in rows],
         )
-
-
-SECTIONS = {"area": area, "threads": threads}
-
-if __name__ == "__main__":
-    run_sections(__doc__, SECTIONS)

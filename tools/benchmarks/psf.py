@@ -1,22 +1,16 @@
-"""`streamcal psf` beside other programs, as ratios in one run. docs/performance.md holds the figures.
-
-    python tools/benchmark_images.py [SECTION...]
-
-`psf` needs Source Extractor. `psf-peers` also needs PSFEx and Piff, takes minutes, and is run only when it
-is named. All use the night in STREAMCAL_DATA/images, and time whole commands, imports included.
-"""
+"""`streamcal psf` beside other programs, on the night in STREAMCAL_DATA. Whole commands, imports included."""
 
 import logging
-import resource
 import shutil
 import subprocess
 import sys
-import time
 from collections.abc import Callable
 from pathlib import Path
 
 from astropy.io import fits
-from harness import DATA, one_core, run_sections, seconds, table
+
+from benchmarks import harness
+from benchmarks.harness import DATA, one_core, seconds, table
 
 NIGHT = DATA / "images" / "night"
 _FILTER = "CONV NORM\n1 2 1\n2 4 2\n1 2 1\n"
@@ -30,15 +24,8 @@ def run(folder: Path, *arguments: object) -> None:
 
 
 def busy_seconds(work: Callable[[], object]) -> float:
-    """Of this process and its children, on one core."""
-
-    def now() -> float:
-        return time.process_time() + sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-
     with one_core():
-        began = now()
-        work()
-        return now() - began
+        return harness.busy_seconds(work)
 
 
 def unpacked(folder: Path, copies: int = 1) -> list[Path]:
@@ -140,9 +127,3 @@ def beside_peers(folder: Path) -> None:
     }
     rows = [[name, f"{value:.2f}", f"{value / ours:.1f}"] for name, value in times.items()]
     table("From a frame to its PSF, on one core", ["", "CPU seconds a frame", "Ratio"], rows)
-
-
-SECTIONS = {"psf": beside_source_extractor, "psf-threads": threads}
-
-if __name__ == "__main__":
-    run_sections(__doc__, SECTIONS | ({"psf-peers": beside_peers} if "psf-peers" in sys.argv else {}))

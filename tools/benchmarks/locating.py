@@ -1,4 +1,4 @@
-"""The speed of `locate --sources 2`, as a ratio to SciPy in the same run. Each time is the best of three."""
+"""`locate`, beside SciPy's `least_squares` on the same compiled profile."""
 
 import functools
 from pathlib import Path
@@ -8,11 +8,24 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import scipy.optimize
-from harness import LSF, NOGATE, command, one_core, run_seconds, run_sections, seconds, simulated, table
 
 import streamcal
+from benchmarks.harness import (
+    CASES,
+    LSF,
+    NOGATE,
+    best,
+    case_file,
+    command,
+    one_core,
+    run_seconds,
+    seconds,
+    simulated,
+    table,
+)
 from streamcal.arrays import Floats
 from streamcal.model.estimate import model_of
+from streamcal.model.windows import Windows
 from streamcal.process import single_threaded_blas
 
 _WHERE = "nu_eff", "mu", "al_rate", "ac_rate"
@@ -38,30 +51,46 @@ def with_companions(stars: pa.Table, solution: streamcal.Solution) -> pa.Table:
     )
 
 
-def scipy_seconds(solution: streamcal.Solution, stars: list[dict[str, Any]]) -> float:
-    """Seconds a pair, with the compiled profile of `predict` and no search: it starts from the truth."""
+def scipy_seconds(solution: streamcal.Solution, stars: list[dict[str, Any]], n_sources: int) -> float:
+    """Seconds a window, with no search. `start` holds the sources' fluxes, then AL, then any AC."""
     model, total = model_of(solution), 0.0
     profiles = model.profiles()
+
+    def residuals(x: Floats, windows: Windows, amplitudes: Floats, samples: Floats, empty: float) -> Floats:
+        windows.source_al[:], windows.source_ac[:] = x[n_sources : 2 * n_sources], x[-n_sources:]
+        expected = x[:n_sources] @ profiles.evaluate(windows.records, amplitudes)
+        return np.asarray((samples - expected) / np.sqrt(np.abs(expected) + empty))
+
     for star in stars:
-        windows = model.windows({name: [star[name]] * 2 for name in _WHERE})[0]
-        fixed = (
-            windows,
-            model.amplitudes(solution.coefficients, windows),
-            np.array(star["samples"]),
-            star["background"],
-        )
-
-        def residuals(
-            x: Floats, windows: Any, amplitudes: Floats, samples: Floats, background: float
-        ) -> Floats:
-            windows.source_al[:], windows.source_ac[:] = x[2:4], x[-2:]
-            expected = x[:2] @ profiles.evaluate(windows.records, amplitudes)
-            return np.asarray((samples - expected) / np.sqrt(np.abs(expected) + background + 4.33**2))
-
+        windows = model.windows({name: [star[name]] * n_sources for name in _WHERE})[0]
+        amplitudes = model.amplitudes(solution.coefficients, windows)
+        fixed = windows, amplitudes, np.array(star["samples"]), star["background"] + 4.33**2
         total += seconds(
             functools.partial(scipy.optimize.least_squares, residuals, star["start"], method="lm", args=fixed)
         )
     return total / len(stars)
+
+
+def locating(folder: Path) -> None:
+    rows = []
+    for name in ("LSF, 294", "PSF, 1044"):
+        source, count = case_file(folder, name)
+        run_seconds(source, folder / "cal", "--fold", "condensed")
+        locate = functools.partial(
+            command, "locate", source, "--store", folder / "cal", "-o", folder / "out.arrow"
+        )
+        solution = streamcal.Store(folder / "cal").solution(CASES[name][0], 4400)
+        assert solution is not None
+        stars = [
+            star | {"start": [star["flux"]] + [0.0] * model_of(solution).spec.n_shifts}
+            for star in pq.read_table(source).slice(0, 50).to_pylist()
+        ]
+        with one_core(), single_threaded_blas:
+            ours, theirs = best(
+                functools.partial(seconds, locate), functools.partial(scipy_seconds, solution, stars, 1)
+            )
+        rows.append([name, f"{count / ours:,.0f}", f"{1 / theirs:,.0f}", f"{theirs * count / ours:,.0f}×"])
+    table("Windows located a second, one core", ["", "`streamcal locate`", "`least_squares`", "ratio"], rows)
 
 
 def row(folder: Path, label: str, unit: str, count: int) -> list[str]:
@@ -81,7 +110,7 @@ def row(folder: Path, label: str, unit: str, count: int) -> list[str]:
 
     with one_core(), single_threaded_blas:
         turns = [
-            [ours(singles), ours(doubles), scipy_seconds(solution, stars.slice(0, 50).to_pylist())]
+            [ours(singles), ours(doubles), scipy_seconds(solution, stars.slice(0, 50).to_pylist(), 2)]
             for _ in range(3)
         ]
     times = np.min(turns, axis=0)
@@ -92,9 +121,3 @@ def pairs(folder: Path) -> None:
     rows = [row(folder, "1D", LSF, 20_000), row(folder, "2D, NOGATE", NOGATE, 8000)]
     header = ["", "Single stars", "Pairs", "Pairs by `least_squares`", "Ratio"]
     table("Windows a second with `--sources 2`, one core", header, rows)
-
-
-SECTIONS = {"pairs": pairs}
-
-if __name__ == "__main__":
-    run_sections(__doc__, SECTIONS)
