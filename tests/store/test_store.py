@@ -224,18 +224,20 @@ def test_a_newer_format_is_refused_with_the_cure(half_done, tmp_path):
     assert "Upgrade streamcal" in cli("status", store, status=1).stderr
 
 
-def test_a_version_1_store_opens_whole_and_goes_on(tmp_path):
-    """The fixture has read first.parquet, with its own instrument and basis. Never regenerate it."""
-    store = Path(shutil.copytree(VERSION_1 / "store", tmp_path / "cal"))
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_store_of_each_version_opens_whole_and_goes_on(version, tmp_path):
+    """Each fixture has read first.parquet, with its own instrument and basis. Never regenerate one."""
+    fixture = VERSION_1.with_name(f"version{version}")
+    store = Path(shutil.copytree(fixture / "store", tmp_path / "cal"))
     cli("status", store, "--verify")
-    expected = pq.read_table(VERSION_1 / "predicted.parquet")
+    expected = pq.read_table(fixture / "predicted.parquet")
     found = streamcal.predict(expected, store, errors=True)
     for name in ("model", "model_error"):
         np.testing.assert_allclose(found[name].to_pylist(), expected[name].to_pylist(), rtol=1e-9)
 
     inputs = VERSION_1 / "first.parquet", VERSION_1 / "second.parquet"
     cli("run", *inputs, "--store", store)
-    own = "--instrument", VERSION_1 / "instrument.toml", "--basis", store / "basis.npz"
+    own = "--instrument", fixture / "instrument.toml", "--basis", store / "basis.npz"
     cli("run", *inputs, "--store", tmp_path / "fresh", *own)
     assert account(store) == account(tmp_path / "fresh")
     # The same to well within the errors, and no closer: screening's weights may improve between releases.
