@@ -79,7 +79,7 @@ def _covers(name: str, need: Need, widest_fwhm: float) -> bool:
 @functools.cache
 def _shipped(name: str) -> Basis:
     with resources.as_file(resources.files("streamcal.bases") / f"{name}.npz") as path:
-        return _frozen(read_basis(path))
+        return _frozen(read_basis(path, is_shipped=True))
 
 
 @functools.lru_cache(maxsize=4)

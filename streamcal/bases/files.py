@@ -30,15 +30,15 @@ _DAMAGE = (
 )  # fmt: skip
 
 
-def read_basis(path: str | os.PathLike[str]) -> Basis:
-    """Read and check a basis file."""
+def read_basis(path: str | os.PathLike[str], is_shipped: bool = False) -> Basis:
+    """Read and check a basis file. The tests have checked the components of those that we ship."""
     try:
         file = Path(path).open("rb")  # noqa: SIM115
     except OSError as error:
         raise StreamcalError(f"{path}: cannot read the basis: {error.strerror}. Check the path.") from None
     try:
         with file, zipfile.ZipFile(file) as archive:
-            return _read(archive)
+            return _read(archive, is_shipped)
     except StreamcalError as error:
         raise StreamcalError(f"{path}: {error}") from None
     except _DAMAGE as error:
@@ -92,12 +92,15 @@ def compact(components: Components) -> Components:
 def _widen(short: Array) -> Floats:
     """To float64, with the first tail restoring each total. Exact sums give every machine the same bits."""
     alpha = short.astype(np.float64, order="C")
+    exponents = (short.view(np.uint32) >> 23 & 255).reshape(len(alpha), -1)
     for index, row in enumerate(alpha.reshape(len(alpha), -1)):
-        row[0] = (index == 0) - math.fsum(row[1:].tolist())
+        # Singles that share an exponent add up exactly in double precision.
+        sums = np.bincount(exponents[index, 1:], row[1:])
+        row[0] = (index == 0) - math.fsum(sums[sums != 0].tolist())
     return alpha
 
 
-def _read(archive: zipfile.ZipFile) -> Basis:
+def _read(archive: zipfile.ZipFile, is_shipped: bool) -> Basis:
     if (size := sum(member.file_size for member in archive.infolist())) > MAX_BYTES:
         raise StreamcalError(f"it unpacks to {size:,} bytes, and the limit is {MAX_BYTES:,}. {_CURE}")
     version = _array(archive, "format", "<i8").item()
@@ -110,7 +113,7 @@ def _read(archive: zipfile.ZipFile) -> Basis:
     for index, name in enumerate(names):
         alpha = _array(archive, f"alpha_{index}", "<f4", "<f8")
         scales = _array(archive, f"scales_{index}", "<f8")
-        if fault := _fault(str(name), alpha, scales):
+        if not is_shipped and (fault := _fault(str(name), alpha, scales)):
             raise StreamcalError(f"in entry {name!r}, {fault}. {_CURE}")
         entries[name] = Components(_widen(alpha) if alpha.itemsize == 4 else alpha, scales)
     return Basis(entries)

@@ -1,8 +1,10 @@
+from importlib import resources
+
 import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from streamcal.bases import default_basis, read_basis, write_basis
+from streamcal.bases import default_basis, fingerprint, read_basis, write_basis
 from streamcal.bases.diffraction import diffraction_basis
 from streamcal.cli import main
 from streamcal.errors import StreamcalError
@@ -65,3 +67,9 @@ def test_the_command_rebuilds_the_shipped_seeing_basis(tmp_path):
     built, shipped = read_basis(tmp_path / "b").entries["psf"], default_basis(SDSS).entries["psf"]
     np.testing.assert_allclose(built.scales, shipped.scales, rtol=1e-6)
     np.testing.assert_allclose(built.alpha[:10], shipped.alpha[:10], atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["gaia", "sdss"])
+def test_a_shipped_basis_passes_the_checks_that_its_loading_skips(name):
+    path = resources.files("streamcal.bases") / f"{name}.npz"
+    assert fingerprint(read_basis(path)) == fingerprint(default_basis(load_instrument(name)))
