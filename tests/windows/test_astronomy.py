@@ -102,6 +102,8 @@ def test_fits_is_read_in_constant_memory(tmp_path):
     assert total == 20_000_000 and peak < 25e6
 
 
+# Writing a name with a space warns, in a way that pytest-xdist cannot pass on.
+@pytest.mark.filterwarnings("ignore:.*W03")
 def test_in_a_folder_files_without_samples_are_passed_over(tmp_path):
     (folder := tmp_path / "in").mkdir()
     fits.writeto(folder / "image.fits", np.ones((4, 4)))
