@@ -86,8 +86,9 @@ def locate(
 def _apply(
     measure: Predictor | Locator, windows: Any, columns: Mapping[str, str] | None, progress: Progress | None
 ) -> pa.Table:
-    matcher, given = measure.matcher, each_batch(find_sources(windows, columns), progress, measure.stage)
+    matcher = measure.matcher
     with single_threaded_blas:
+        given = each_batch(find_sources(windows, columns), progress, measure.stage)
         batches = [measure(*placed) for placed in given]
     if 2 * matcher.skipped.total() > matcher.n_rows:
         warnings.warn(matcher.complaint(), StreamcalWarning, stacklevel=3)
