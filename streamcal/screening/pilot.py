@@ -26,6 +26,7 @@ from streamcal.screening.thinning import spread_sample
 _WINDOWS = {"lsf": 512, "psf": 128}
 _MAX_COMPONENTS = 47
 _ROUNDS = 3
+_SETTLED = 0.9  # further rounds are dropped once one leaves this share of the scatter
 _LEAST_SCATTER = 0.002
 _WINDOW_SIGMA = 4.0
 # A pilot's errors are far from Gaussian: at the ends of the dependences they are several times the usual.
@@ -100,7 +101,9 @@ class PilotFit:
     def from_mean(self) -> Pilot:
         pilot = self._measured(Pilot.mean(self._model, len(self._windows) / self._settings.windows_a_term))
         for _ in range(_effort(self._settings) * _ROUNDS - 1):
-            pilot = self._measured(self._fitted(pilot))
+            before, pilot = pilot, self._measured(self._fitted(pilot))
+            if before.polynomials.any() and np.all(pilot.scatter > _SETTLED * before.scatter):
+                break
         return self._last_round(pilot)
 
     def improved(self, pilot: Pilot) -> Pilot:
