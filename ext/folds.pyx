@@ -14,7 +14,7 @@ cdef enum:
     STACK = 96  # windows reduced before their rows are folded
     CHUNK = 96  # rows folded at a time: few enough for the level 2 cache, enough to pay for a pass
     CHUNK_STRIDE = LANES * (CHUNK + 1)  # the spare row keeps the tiles out of each other's cache sets
-    L1_DOUBLES = 3072
+    L1_DOUBLES = 4096
     GRAM_STACK = 65536  # numbers in the Gram matrices that wait for dgemm; half of the level 2 cache
 
 
@@ -63,7 +63,7 @@ cdef class HouseholderFold(Fold):
         cdef const double* row
         memset(&self.small[0, 0], 0, sizeof(double) * size * size)
         # In pieces that stay in the level 1 cache, as long as each is still much taller than a panel is wide.
-        cdef int n_pieces = max(min(n_rows * size // L1_DOUBLES + 1, n_rows // 48), 1), piece, start
+        cdef int n_pieces = max(min(n_rows * size // L1_DOUBLES + 1, n_rows // CHUNK), 1), piece, start
         for piece in range(n_pieces):
             start = piece * n_rows // n_pieces
             kernels().fold(&self.small[0, 0], self.n_tiles, tiles + LANES * start,
