@@ -9,7 +9,7 @@ from streamcal.screening.reducer import FOLDS
 # What the process needs besides the shelf: Python with its libraries, tables and batches in flight, and for
 # each thread the triangles of one NOGATE unit.
 _BASE_BYTES = 330e6
-_THREAD_BYTES = 90e6
+_THREAD_BYTES = 120e6
 TREND_BYTES = 180e6  # more for each thread with a trend, whose triangles are four times as large
 
 

@@ -6,6 +6,7 @@ is then just a list of names, and costs only what has changed since the last.
 
 import contextlib
 import itertools
+import mmap
 import os
 import secrets
 import shutil
@@ -20,6 +21,10 @@ import numpy as np
 
 from streamcal.arrays import Array
 from streamcal.store.files import read_array, sync, write_array, writing
+
+# Long-lived arrays among short-lived ones leave holes in the heap, which grew to two thirds of a full shelf.
+# So beyond this much, each large array gets pages of its own.
+_HEAP_BYTES, _LEAST_MAPPED_BYTES = 2**25, 2**16
 
 
 class Item:
@@ -69,8 +74,10 @@ class Shelf:
 
     def put(self, array: Array) -> Item:
         """Take over an array that nobody will change. Never touches the disk, and so never fails."""
-        # A view would keep the whole of its base alive, uncounted.
-        array = array if array.base is None and array.flags.c_contiguous else np.array(array, order="C")
+        if self._bytes > _HEAP_BYTES and array.nbytes >= _LEAST_MAPPED_BYTES:
+            array = _mapped_copy(array)
+        elif array.base is not None or not array.flags.c_contiguous:
+            array = np.array(array, order="C")  # a view would keep the whole of its base alive, uncounted
         array.flags.writeable = False
         item = Item(self, next(self._keys), array)
         with self._lock:
@@ -127,3 +134,10 @@ class Shelf:
         if item.name is not None and not item.pinned and os.getpid() == self._process:
             with contextlib.suppress(OSError):
                 (self.folder / item.name).unlink()
+
+
+def _mapped_copy(array: Array) -> Array:
+    pages = mmap.mmap(-1, array.nbytes, mmap.MAP_PRIVATE | getattr(mmap, "MAP_POPULATE", 0))
+    copy = np.frombuffer(pages, array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
